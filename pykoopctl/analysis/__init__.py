@@ -1,0 +1,1 @@
+"""How wrong a model can be: error system, norms, tubes, comparison."""

@@ -1,0 +1,1 @@
+"""From a model to a controller: LQR, MPC and the closed loop."""

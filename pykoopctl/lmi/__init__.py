@@ -1,0 +1,1 @@
+"""Matrices in, matrices out: the linear matrix inequalities, and their checks."""

@@ -1,0 +1,1 @@
+"""The nouns: plant, observables, region, LPV model, LTI model, certificate."""

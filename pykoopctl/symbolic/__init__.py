@@ -1,0 +1,1 @@
+"""Safe parsing, compiling and bounding of expressions."""
