@@ -1,0 +1,117 @@
+"""Limits on data files, checked before a parser can claim the memory."""
+
+import io
+import math
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pykoopctl.errors import InputError
+
+MOST_BYTES = 256_000_000
+MOST_VALUES = 20_000_000
+MOST_ROWS = 5_000_000
+MOST_COLUMNS = 16_384
+MOST_ARRAYS = 100_000
+
+_MAT_MATRIX, _MAT_COMPRESSED = 14, 15
+
+
+def require_within(count: int, limit: int, what: str) -> None:
+    """Refuse a count that is past its limit."""
+    if count > limit:
+        raise InputError(
+            f"The file is past the limit of {limit:,} {what}. Save the part that you need."
+        )
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Turn a parser's failure into a refusal; damaged files raise errors of every class."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The file is damaged, cut short or no {kind} file ({str(error)[:100]}). Save it again."
+        ) from error
+
+
+def file_bytes(path: Path) -> bytes:
+    """Return the content of a regular file."""
+    try:
+        size = path.stat().st_size
+        if not path.is_file():
+            raise InputError("This is not a regular file. Give the path of one data file.")
+        require_within(size, MOST_BYTES, "bytes")
+        if not size:
+            raise InputError("The file is empty. Save it again.")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"The file cannot be opened ({error.strerror}). Check the path."
+        ) from error
+
+
+def zip_members(content: bytes) -> list[str]:
+    """Return the names in a zip file, having measured what it unpacks to."""
+    require_within(content.count(b"PK\x01\x02"), MOST_ARRAYS, "parts")
+    with parsing("xlsx or NPZ"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = archive.infolist()
+        require_within(sum(member.file_size for member in members), MOST_BYTES, "unpacked bytes")
+        total = 0
+        for member in members:
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError("unusual compression")
+            # A declared size can be false, and zipfile unpacks before it cuts to that size.
+            member.file_size = 2 * MOST_BYTES
+            with archive.open(member) as stream:
+                while chunk := stream.read(1 << 20):
+                    total += len(chunk)
+                    require_within(total, MOST_BYTES, "unpacked bytes")
+        return archive.namelist()
+
+
+def check_mat(content: bytes) -> None:
+    """Measure a level-5 MAT file: SciPy allocates whatever its headers declare."""
+    order = "<" if content[126:128] == b"IM" else ">"
+    pending = [memoryview(content)[128:]]
+    unpacked = arrays = 0
+    while pending:
+        for kind, body in _mat_elements(pending.pop(), order):
+            if kind == _MAT_COMPRESSED:
+                inner = zlib.decompressobj().decompress(body, MOST_BYTES - unpacked + 1)
+                unpacked += len(inner)
+                require_within(unpacked, MOST_BYTES, "unpacked bytes")
+                pending.append(memoryview(inner))
+            elif kind == _MAT_MATRIX:
+                arrays += 1
+                require_within(arrays, MOST_ARRAYS, "arrays")
+                _check_mat_shape(body, order)
+                pending.append(body)
+
+
+def _mat_elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    start = 0
+    while start + 8 <= len(data):
+        kind, size = struct.unpack_from(order + "II", data, start)
+        start += 8
+        if kind >> 16:  # up to four bytes of data lie within the tag
+            continue
+        if not kind or start + size > len(data):
+            raise ValueError("a variable is incomplete")
+        yield kind, data[start : start + size]
+        start += size if kind == _MAT_COMPRESSED else size + -size % 8
+
+
+def _check_mat_shape(body: memoryview, order: str) -> None:
+    """Refuse a cell array, struct or object that declares more elements than it holds."""
+    if len(body) and struct.unpack_from(order + "I", body, 8)[0] & 0xFF in (1, 2, 3):
+        (size,) = struct.unpack_from(order + "I", body, 20)
+        shape = struct.unpack_from(f"{order}{min(size // 4, 32)}i", body, 24)
+        if math.prod(shape) > len(body):
+            raise ValueError("a variable is smaller than its declared shape")
