@@ -26,10 +26,10 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
-_CLOCK = re.compile(r"(?:(\d{1,6}):)?(\d\d?):(\d\d(?:[.,]\d+)?)")
+_CLOCK = re.compile(r"(?:(\d{1,6}):)?(\d\d?):(\d\d(?:[.,]\d+)?)(?: ?([ap])m)?", re.I)
 _STAMP = re.compile(
     r"(\d{1,4}([-/.])\d\d?\2\d{1,4}|(\d\d?[ -][a-z]{3,9}|[a-z]{3,9} \d\d?,?)[ -]\d{2,4})"
-    r"(,?[ t]+\d\d?:\d\d.{0,30})?|\d\d?:\d\d:[\d.]+ ?[ap]m",
+    r"(,?[ t]+\d\d?:\d\d.{0,30})?",
     re.I,
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'", "\u00a0": "_", "\u202f": "_"})
@@ -134,7 +134,7 @@ def seconds(cells: Sequence[Cell], rows: Sequence[int], name: str) -> Array:
 
 
 def _clock_seconds(texts: list[str], name: str) -> Array:
-    if all(re.fullmatch(r"\d+:\d+", text) for text in texts):
+    if all(re.fullmatch(r"\d+:\d+( ?[ap]m)?", text, re.I) for text in texts):
         raise InputError(
             f"{name} has times like {texts[0]!r}, which may be hours:minutes or minutes:seconds. "
             "Pass dt= in place of time=."
@@ -142,7 +142,9 @@ def _clock_seconds(texts: list[str], name: str) -> Array:
     parts = np.full((len(texts), 3), np.nan)
     for index, text in enumerate(texts):
         if clock := _CLOCK.fullmatch(text):
-            parts[index] = [float(part.replace(",", ".")) for part in clock.groups("0")]
+            parts[index] = [float(part.replace(",", ".")) for part in clock.groups("0")[:3]]
+            if clock[4]:
+                parts[index, 0] = parts[index, 0] % 12 + 12 * (clock[4] in "pP")
     times = parts @ [3600.0, 60.0, 1.0]
     midnights = np.diff(times, prepend=times[0]) < -_DAY / 2
     return times + _DAY * np.cumsum(midnights)
@@ -152,13 +154,11 @@ def _date_seconds(texts: list[str], name: str) -> Array:
     texts = [
         re.sub(r"(:\d\d),(?=\d)", r"\1.", text) if _STAMP.fullmatch(text) else "" for text in texts
     ]
-    if re.match(r"\d{4}", texts[0]) and not np.isnan(times := _elapsed(texts, "ISO8601")).any():
-        return times
+    orders = [False] if re.match(r"\d{4}", texts[0]) else [False, True]
     # Taking days for months stretches the log, so the shorter reading is the true one...
-    short, long = sorted(
-        (_elapsed(texts, "mixed", dayfirst=dayfirst) for dayfirst in (False, True)),
-        key=lambda times: np.nansum(np.abs(np.diff(times))),
-    )
+    readings = [_elapsed(texts, dayfirst=dayfirst) for dayfirst in orders]
+    readings.sort(key=lambda times: np.nansum(np.abs(np.diff(times))))
+    short, long = readings[0], readings[-1]
     # ...unless it has a sample a day, and the other reading a sample a month.
     if (short != long).any() and (np.diff(short) >= _DAY).all() and (np.diff(long) > 0).all():
         raise InputError(
@@ -168,11 +168,21 @@ def _date_seconds(texts: list[str], name: str) -> Array:
     return short
 
 
-def _elapsed(texts: list[str], form: str, *, dayfirst: bool = False) -> Array:
+def _elapsed(texts: list[str], *, dayfirst: bool) -> Array:
     import pandas as pd
 
-    with warnings.catch_warnings(action="ignore"):
-        stamps: Any = pd.to_datetime(
-            texts, format=form, dayfirst=dayfirst, utc=True, errors="coerce"
-        )
+    def parse(items: list[str], form: str, dayfirst: bool = False) -> Any:
+        with warnings.catch_warnings(action="ignore"):
+            return pd.to_datetime(items, format=form, dayfirst=dayfirst, utc=True, errors="coerce")
+
+    # Only ISO 8601 is parsed quickly, so the few distinct days are rewritten in that form.
+    pieces = [re.split(r",?[ tT]+(?=\d\d?:)", text, maxsplit=1) for text in texts]
+    days = list({piece[0] for piece in pieces})
+    iso = dict(
+        zip(days, parse(days, "mixed", dayfirst).strftime("%Y-%m-%d").fillna("?"), strict=True)
+    )
+    texts = [" ".join([iso[day], *clock]) for day, *clock in pieces]
+    stamps = parse(texts, "ISO8601")
+    if stamps.hasnans:
+        stamps = parse(["" if text.startswith("?") else text for text in texts], "mixed")
     return np.array((stamps - stamps.min()) / pd.Timedelta(seconds=1), dtype=float)

@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from pykoopctl.files.sampling import stretches, time_step
 from pykoopctl.files.text import read_text
 from pykoopctl.files.variables import load_mat, load_npz, read_variables
 from pykoopctl.files.workbook import read_workbook
+
+_MAT_HEADER = re.compile(rb".{124}(\x00[\x01\x02]IM|[\x01\x02]\x00MI)", re.DOTALL)
 
 
 def read_data(
@@ -133,7 +136,7 @@ def _records(path: Path, request: Request) -> list[Record]:
             "Archives, npy and ods files, and old or encrypted Excel files cannot be read. "
             "Unpack the file, or save it as CSV, xlsx or NPZ."
         )
-    if path.suffix.lower() == ".mat" or content[124:128] in (b"\0\1IM", b"\1\0MI"):
+    if path.suffix.lower() == ".mat" or _MAT_HEADER.match(content):
         return read_variables(load_mat(content), request)
     return [read_text(content, request)]
 

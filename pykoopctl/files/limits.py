@@ -1,6 +1,7 @@
 """Limits on data files, checked before a parser can claim the memory."""
 
 import io
+import itertools
 import math
 import struct
 import zipfile
@@ -8,6 +9,8 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import numpy as np
 
 from pykoopctl.errors import InputError
 
@@ -17,7 +20,10 @@ MOST_ROWS = 5_000_000
 MOST_COLUMNS = 16_384
 MOST_ARRAYS = 100_000
 
+# Codes of the MAT format: types of elements, and classes of arrays.
 _MAT_MATRIX, _MAT_COMPRESSED = 14, 15
+_MAT_NUMBERS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_MAT_CONTAINERS, _MAT_SPARSE, _MAT_PLAIN = range(1, 4), 5, range(4, 16)
 
 
 def require_within(count: int, limit: int, what: str) -> None:
@@ -77,7 +83,7 @@ def zip_members(content: bytes) -> list[str]:
 
 
 def check_mat(content: bytes) -> None:
-    """Measure a level-5 MAT file: SciPy allocates whatever its headers declare."""
+    """Measure a level-5 MAT file: SciPy trusts its headers, and crashes on some false ones."""
     order = "<" if content[126:128] == b"IM" else ">"
     pending = [memoryview(content)[128:]]
     unpacked = arrays = 0
@@ -88,10 +94,10 @@ def check_mat(content: bytes) -> None:
                 unpacked += len(inner)
                 require_within(unpacked, MOST_BYTES, "unpacked bytes")
                 pending.append(memoryview(inner))
-            elif kind == _MAT_MATRIX:
+            elif kind == _MAT_MATRIX and len(body):
                 arrays += 1
                 require_within(arrays, MOST_ARRAYS, "arrays")
-                _check_mat_shape(body, order)
+                _check_mat_array(body, order)
                 pending.append(body)
 
 
@@ -101,17 +107,24 @@ def _mat_elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryvie
         kind, size = struct.unpack_from(order + "II", data, start)
         start += 8
         if kind >> 16:  # up to four bytes of data lie within the tag
-            continue
-        if not kind or start + size > len(data):
+            yield kind & 0xFFFF, data[start - 4 : start]
+        elif not kind or start + size > len(data):
             raise ValueError("a variable is incomplete")
-        yield kind, data[start : start + size]
-        start += size if kind == _MAT_COMPRESSED else size + -size % 8
+        else:
+            yield kind, data[start : start + size]
+            start += size if kind == _MAT_COMPRESSED else size + -size % 8
 
 
-def _check_mat_shape(body: memoryview, order: str) -> None:
-    """Refuse a cell array, struct or object that declares more elements than it holds."""
-    if len(body) and struct.unpack_from(order + "I", body, 8)[0] & 0xFF in (1, 2, 3):
-        (size,) = struct.unpack_from(order + "I", body, 20)
-        shape = struct.unpack_from(f"{order}{min(size // 4, 32)}i", body, 24)
+def _check_mat_array(body: memoryview, order: str) -> None:
+    """Refuse an array that does not hold what its flags and its shape declare."""
+    parts = list(itertools.islice(_mat_elements(body, order), 8))
+    (flags,) = struct.unpack_from(order + "I", parts[0][1])
+    family, imaginary = flags & 0xFF, bool(flags & 0x800)
+    if family in _MAT_CONTAINERS:
+        shape = np.frombuffer(parts[1][1][:128], order + "i4").tolist()
         if math.prod(shape) > len(body):
             raise ValueError("a variable is smaller than its declared shape")
+    elif family in _MAT_PLAIN:
+        needed = (6 if family == _MAT_SPARSE else 4) + imaginary
+        if len(parts) < needed or any(kind not in _MAT_NUMBERS for kind, _ in parts):
+            raise ValueError("a variable lacks its numbers")

@@ -30,7 +30,7 @@ def time_step(records: list[Record], dt: float | str | None) -> float:
     mean = _mean_step(records)
     if dt is None:
         _warn_of_serial_dates(records[0], mean)
-        return float(f"{mean:.12g}")
+        return float(f"{mean:.12g}")  # 0.1, not 0.10000000000000009
     if abs(mean - dt) > DRIFT * dt:
         raise InputError(f"dt is {dt:g}, but the times are {mean:g} apart. Pass only one of them.")
     return dt

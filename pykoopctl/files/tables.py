@@ -25,6 +25,7 @@ from pykoopctl.files.cells import (
 from pykoopctl.files.columns import Column, Record, Request, locate, matches, refuse_repeats
 
 HEAD_ROWS = 300
+_HEAD_CELLS = 50_000
 
 _UNIT = re.compile(
     r"|[(\[].*[)\]]|[-%]|°.|sec|min|deg ?C?|rpm|bar|rad|[kmµ]?([smgAVNWK]|Pa|Hz)|.+/s"
@@ -78,10 +79,19 @@ class Table:
         return named + [""] * (max(row.width for row in self.head) - len(named))
 
 
+def _leading(rows: Iterator[Row]) -> list[Row]:
+    """Take the rows that decide the layout: fewer of them where the table is very wide."""
+    head, cells = [], 0
+    for row in itertools.islice(rows, HEAD_ROWS):
+        head.append(row)
+        if (cells := cells + len(row.cells)) > _HEAD_CELLS:
+            break
+    return head
+
+
 def find_table(rows: Iterator[Row], wanted: list[str]) -> Table | None:
     """Tell the titles, the header and the units from the data; None if there are no data."""
-    head = list(itertools.islice(rows, HEAD_ROWS))
-    limits.require_within(sum(row.width for row in head), limits.MOST_VALUES // 4, "leading cells")
+    head = _leading(rows)
     counts = [row.values for row in head]
     if not (most := max(counts, default=0)):
         return None
@@ -92,9 +102,13 @@ def find_table(rows: Iterator[Row], wanted: list[str]) -> Table | None:
     )
     header = _header(head[:first], statistics.mode(row.width for row in head[first:]), wanted)
     below = head[head.index(header) + 1 :] if header else head
-    # Only rows without any number are passed over, so a first sample with a flaw is kept.
-    data = itertools.dropwhile(lambda row: row.has_text and not row.values, below)
+    data = itertools.dropwhile(_is_caption, below)
     return Table(header, [row for row in data if not row.comment], rows)
+
+
+def _is_caption(row: Row) -> bool:
+    """Tell a title or units from a first sample with a flaw, which must not be passed over."""
+    return not row.values and (row.has_text or "-" in row.cells)
 
 
 def _header(above: list[Row], width: int, wanted: list[str]) -> Row | None:
@@ -106,14 +120,13 @@ def _header(above: list[Row], width: int, wanted: list[str]) -> Row | None:
         return named(row), not units, -abs(len(set(row.names) - {""}) - width)
 
     def could_name(row: Row) -> bool:
-        return row.has_text and row.width >= width and (not row.values or row is above[-1])
+        fits = row.width == width or (row.width > 1 and not row.comment)
+        return fits and row.has_text and (not row.values or _numbered(row))
 
     candidates = [row for row in above if named(row) or could_name(row)]
     if not candidates:
         return None
     best = max(reversed(candidates), key=rank)
-    if best.values and not named(best) and not _numbered(best):
-        return None
     return next(row for row in candidates if row.cells == best.cells)
 
 
@@ -127,6 +140,7 @@ def _numbered(row: Row) -> bool:
 def read_table(table: Table, request: Request, *, semicolons: bool = False) -> Record:
     """Convert the columns that `request` asks for."""
     names = table.names
+    _refuse_transposed(table)
     _warn_of_numbered_header(table)
     chosen = [
         (role, key, locate(key, names)) for role, keys in request.keys.items() for key in keys
@@ -168,6 +182,16 @@ def _collect(table: Table, indices: list[int]) -> tuple[list[int], list[list[Cel
         rows.pop()
     _refuse_summary(row for row in last if rows and row.number <= rows[-1] and row.cells != header)
     return rows, [column[: len(rows)] for column in columns]
+
+
+def _refuse_transposed(table: Table) -> None:
+    rows, columns = len(table.head), len(table.names)
+    whole = rows < HEAD_ROWS and rows * columns <= _HEAD_CELLS
+    if table.header is None and columns > max(rows, 3) and (whole or columns > 1000):
+        raise InputError(
+            f"The table has {columns} columns without names, so its signals seem to lie in rows. "
+            "Save it transposed or, if these are all signals, add a header."
+        )
 
 
 def _refuse_summary(last: Iterable[Row]) -> None:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 
 from pykoopctl.errors import InputError
 from pykoopctl.files import limits
-from pykoopctl.files.cells import Cell, is_missing, is_value
+from pykoopctl.files.cells import Cell, is_value
 from pykoopctl.files.columns import Record, Request, fold
 from pykoopctl.files.tables import HEAD_ROWS, Row, Table, find_table, read_table
 
@@ -31,13 +31,14 @@ _FIELD = {
     _SPACES: re.compile(r'"[^"]*"|[^ \t\n]+(?: [(\[][^()\[\]]*[)\]])?'),
     _ALIGNED: re.compile(r"[^ \t\n]+(?: [^ \t\n]+)*"),
 }
+_FRAGMENT = re.compile(r"\d[,;\t]|[,;\t]\d|^[-+]?\d.* .*\d$")
 _LONGEST_LINE = 1_000_000
 
 
 def read_text(content: bytes, request: Request) -> Record:
     """Read a table of separated or aligned values."""
     text = _decode(content, request.names).lstrip("\ufeff").rstrip("\0\x1a")
-    if re.search("[\0-\x08]{2}|[\x01-\x08].*[\x01-\x08]", text[:4096].replace("\0" * 2, "")):
+    if re.search("[\x01-\x08].*[\x01-\x08]", text[:4096]):
         raise InputError("The file is not text, xlsx, MAT or NPZ. Unpack it, or export it as CSV.")
     limits.require_within(max(text.count("\n"), text.count("\r")), limits.MOST_ROWS, "rows")
     encoded = text.encode(errors="replace")
@@ -46,6 +47,9 @@ def read_text(content: bytes, request: Request) -> Record:
     table = find_table(_rows(_lines(encoded), separator), request.names)
     if table is None:
         raise InputError("The file has no rows of numbers. Check the export.")
+    unnamed = separator in _FIELD and not request.names
+    if unnamed and table.header and table.header.width != table.head[0].width:
+        table = dataclasses.replace(table, header=None)  # a title, cut into its words
     return read_table(_regular(table, separator), request, semicolons=separator == ";")
 
 
@@ -80,32 +84,29 @@ def _lines(encoded: bytes) -> Iterator[str]:
 
 def _separator(head: list[str], decimal: str | None) -> str:
     """Return the separator that cuts the rows into the most values and the fewest fragments."""
-    sample = [line for line in head if not _COMMENT.match(line)]
+    sample = [line[:2000] for line in head if not _COMMENT.match(line)]
     sample = sample[len(sample) // 2 :][-30:]
 
     def score(separator: str) -> int:
-        rows = [row for line in sample for row in _rows([line], separator, strict=False)]
-        return sum(
-            1
-            if is_value(cell)
-            else -bool(re.fullmatch(r"[\W\d]+", str(cell)) and not is_missing(cell))
-            for row in rows
-            if len(row.cells) > 1
-            for cell in row.cells
-        )
+        rows = [row for line in sample for row in _rows([line], separator)]
+        cells = [str(cell) for row in rows if len(row.cells) > 1 for cell in row.cells]
+        return sum(1 if is_value(cell) else -bool(_FRAGMENT.search(cell)) for cell in cells)
 
     commas = [","] if decimal != "," or any('"' in line for line in sample) else []
-    best = max(["\t", ";", "|", *commas, _ALIGNED, _SPACES], key=score)
+    best = max(["\t", ";", "|", *commas], key=score)
+    if best != "," and score(best) > 0:
+        return best
+    best = max([best, _ALIGNED, _SPACES], key=score)
     if best == _ALIGNED:
-        # Columns two spaces apart may hold single spaces, but only if that gives equal rows.
-        widths = {row.width for row in _rows(head, best) if row.values}
-        header = {row.width for row in _rows(head, best) if not row.values}
-        if len(widths) > 1 or (header and not widths & header):
+        # Columns two spaces apart may hold single spaces, but only if the header agrees.
+        rows = list(_rows(head, best))
+        above = {row.width for row in rows if not row.values}
+        if above and rows[-1].width not in above:
             return _SPACES
     return best
 
 
-def _rows(lines: Iterable[str], separator: str, *, strict: bool = True) -> Iterator[Row]:
+def _rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
     number, comment = 0, False
 
     def uncommented() -> Iterator[str]:
@@ -128,7 +129,7 @@ def _rows(lines: Iterable[str], separator: str, *, strict: bool = True) -> Itera
             limits.require_within(
                 len(fields), limits.MOST_COLUMNS, "columns (signals go in columns)"
             )
-            if strict and number > start:
+            if number > start:
                 _refuse_open_quote(fields, separator, start)
             cells: list[Cell] = [field.strip() for field in fields]
             if any(cells):
