@@ -1,0 +1,250 @@
+"""Branch and bound: a proven upper bound on ‖M (F(p) - offset)‖ over a box, for many M at once."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.progress import Clock
+from pykoopctl.symbolic.affine import AffineEncloser
+from pykoopctl.symbolic.algebra import describe_step
+from pykoopctl.symbolic.bernstein import BernsteinEncloser
+from pykoopctl.symbolic.enclosure import Encloser, mapped_norms
+from pykoopctl.symbolic.fields import Formula, RayMean
+from pykoopctl.symbolic.operations import NoFormulaError
+
+MAX_AXES = 12
+#: Work is counted, not timed, so that results repeat. A unit is very roughly a nanosecond.
+BUDGET = 8e9
+_MEMORY = 8_000_000
+_MAX_PIECES = 256
+_NARROWEST = 2.0**-44
+
+
+@dataclass(frozen=True)
+class Peak:
+    """For each map: a bound, the largest value seen, and where (signals, points) large ones lie."""
+
+    upper: Array
+    attained: Array
+    points: Array
+
+
+@dataclass(frozen=True)
+class _Boxes:
+    """Sub-boxes, along the last axis of every field."""
+
+    lower: Array
+    upper: Array
+    pieces: np.ndarray
+    bound: Array  # (maps, boxes)
+    floor: Array  # The part of the bound that is round-off, which no splitting removes.
+    blame: Array
+    culprit: np.ndarray
+
+    def __getitem__(self, index: np.ndarray | slice) -> "_Boxes":
+        return _Boxes(*(getattr(self, f.name)[..., index] for f in fields(self)))
+
+    def __len__(self) -> int:
+        return len(self.pieces)
+
+    @staticmethod
+    def joined(parts: Sequence["_Boxes"]) -> "_Boxes":
+        columns = ([getattr(part, f.name) for part in parts] for f in fields(_Boxes))
+        return _Boxes(*(np.concatenate(column, axis=-1) for column in columns))
+
+
+class BoxSearch:
+    """Bounds one function on one box. `evaluate` must refuse values that are not finite."""
+
+    def __init__(
+        self,
+        field: Formula | RayMean,
+        evaluate: Callable[[Array], Array],
+        lower: Array,
+        upper: Array,
+        names: Sequence[str],
+        what: str,
+    ) -> None:
+        self.field, self.evaluate, self.names, self.what = field, evaluate, names, what
+        self.lower, self.upper = lower, upper
+        self.axes = [axis for axis in field.axes if upper[axis] > lower[axis]]
+        if len(self.axes) > MAX_AXES:
+            raise InputError(
+                f"{what} varies along {len(self.axes)} axes of the box, past the limit of "
+                f"{MAX_AXES} for a proof. Use points() as the region."
+            )
+        self.encloser = self._encloser()
+
+    def _encloser(self) -> Encloser:
+        if isinstance(self.field, Formula) and self.axes:
+            with contextlib.suppress(NoFormulaError):
+                return BernsteinEncloser(self.field, self.lower, self.upper, self.axes)
+        return AffineEncloser(self.field, len(self.lower), self.axes)
+
+    def maximise(
+        self,
+        maps: Array,
+        offset: Array,
+        known: Peak,
+        enough: Array,
+        rtol: float,
+        clock: Clock,
+        budget: float = BUDGET,
+    ) -> Peak:
+        """Split boxes until each bound is within `rtol` of a value attained, or below `enough`.
+
+        When the budget or the time runs out, the bounds are looser and still valid.
+        """
+        attained, points = known.attained.copy(), known.points[:, : len(maps)].copy()
+        vertices = self.encloser.places.shape[1]
+        cost = self.encloser.cost + maps[..., 0].size * vertices * (4 + offset.size // 4)
+        batch = int(np.clip(10 * self.encloser.overhead // cost, 16, 512))
+        settled = np.zeros(len(maps))
+        waiting, fresh = self._root(len(maps))[:0], self._split(self._root(len(maps)), batch // 2)
+        while True:
+            fresh, candidates = self._enclosed(fresh, maps, offset, np.maximum(attained, enough))
+            values = mapped_norms(maps, self.evaluate(candidates) - offset[..., None])
+            better = values.max(axis=1) > attained
+            attained[better] = values.max(axis=1)[better]
+            points[:, better] = candidates[:, values.argmax(axis=1)[better]]
+            budget -= self.encloser.overhead + cost * fresh.pieces.sum()
+
+            boxes = _Boxes.joined([waiting, fresh])
+            goal = np.maximum((1 + rtol) * attained[:, None] + 1.05 * boxes.floor, enough[:, None])
+            excess = (boxes.bound / (goal + 1e-150)).max(axis=0)
+            spent = budget < 0 or boxes.bound.size > _MEMORY
+            if (infinite := np.flatnonzero(boxes.culprit >= 0)).size:
+                # Go deep on the narrowest few: a pole is found before it multiplies the boxes.
+                order = infinite[np.argsort(self._width(boxes[infinite]), kind="stable")]
+                if spent or self._width(boxes[order[:1]])[0] <= _NARROWEST:
+                    raise self._pole(boxes[order[:1]])
+                chosen = order[: batch // 8]
+            else:
+                clock.show(excess.max() * (1 + rtol) - 1)
+                excess[(spent or clock.expired) | (boxes.blame.max(axis=0) <= 0)] = 0
+                count = min((excess > 1).sum(), max(batch // 2, min(len(boxes) // 8, 4 * batch)))
+                chosen = np.argsort(-excess)[:count]
+            settled = np.maximum(settled, boxes.bound[:, excess <= 1].max(axis=1, initial=0))
+            if not len(chosen):
+                return Peak(np.maximum(settled, attained), attained, points)
+            excess[chosen] = 0
+            waiting, fresh = boxes[excess > 1], self._split(boxes[chosen], batch)
+
+    def _root(self, maps: int) -> _Boxes:
+        blame = np.zeros((len(self.lower) + 1, 1))
+        blame[self.axes] = isinstance(self.encloser, AffineEncloser)
+        unknown = np.full((maps, 1), np.inf)
+        ends = self.lower[:, None], self.upper[:, None]
+        return _Boxes(*ends, np.ones(1, int), unknown, np.zeros((maps, 1)), blame, np.full(1, -1))
+
+    def _relative_widths(self, boxes: _Boxes) -> Array:
+        """Return each box's widths, and last that of its quadrature pieces, as shares of the whole."""
+        whole = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
+        return np.vstack([(boxes.upper - boxes.lower) / whole[:, None], 1 / boxes.pieces])
+
+    def _width(self, boxes: _Boxes) -> Array:
+        """Return the largest relative width along the axes to blame."""
+        return (self._relative_widths(boxes)[:-1] * (boxes.blame[:-1] > 0)).max(axis=0)
+
+    def _split(self, boxes: _Boxes, target: int) -> _Boxes:
+        """Halve the boxes along their most blamed axes, until there are about `target`."""
+        while True:
+            can = boxes.blame.max(axis=0) > 0
+            if not can.any():
+                return boxes
+            first, second = boxes[can], boxes[can]
+            axis, each = first.blame.argmax(axis=0), np.arange(len(first))
+            first.blame[axis, each] /= 4
+            second.blame[axis, each] /= 4
+            refine = axis == len(self.lower)
+            first.pieces[refine] *= 2
+            first.blame[-1, first.pieces >= _MAX_PIECES] = 0
+            cut = axis[~refine], each[~refine]
+            first.upper[cut] = second.lower[cut] = (first.lower[cut] + first.upper[cut]) / 2
+            boxes = _Boxes.joined([boxes[~can], first, second[~refine]])
+            if 2 * boxes.pieces.sum() > target:
+                return boxes
+
+    def _enclosed(
+        self, boxes: _Boxes, maps: Array, offset: Array, level: Array
+    ) -> tuple[_Boxes, Array]:
+        """Bound the boxes in batches that fit in memory. Also return points worth evaluating."""
+        size = self.encloser.size + len(maps) * self.encloser.places.shape[1]
+        parts = []
+        for pieces in np.unique(boxes.pieces):
+            group, step = boxes[boxes.pieces == pieces], max(1, _MEMORY // (size * pieces))
+            for start in range(0, len(group), step):
+                parts.append(self._bounded(group[start : start + step], maps, offset, level))
+        return _Boxes.joined([part for part, _ in parts]), np.hstack([p for _, p in parts])
+
+    def _bounded(
+        self, boxes: _Boxes, maps: Array, offset: Array, level: Array
+    ) -> tuple[_Boxes, Array]:
+        found = self.encloser(boxes.lower, boxes.upper, int(boxes.pieces[0]))
+        count, each = len(boxes), np.arange(len(boxes))
+        vertices = (found.vertices - offset[..., None, None]).reshape(*offset.shape, -1)
+        norms = mapped_norms(maps, vertices).reshape(len(maps), count, -1)
+        floor = mapped_norms(np.abs(maps), found.radius)
+        if len(maps) <= 2:
+            generators = np.moveaxis(found.generators, 0, 2).reshape(*offset.shape, -1)
+            remainder = mapped_norms(maps, generators).reshape(len(maps), -1, count).sum(axis=1)
+        else:  # For many maps, one box around the generators is much cheaper.
+            remainder = mapped_norms(np.abs(maps), np.abs(found.generators).sum(axis=0))
+        bound = norms.max(axis=2) + remainder + floor
+        worst = (np.minimum(bound, boxes.bound) / (level[:, None] + 1e-150)).argmax(axis=0)
+        blame = found.blame(maps[worst], norms[worst, each])
+
+        widths = self._relative_widths(boxes)
+        blame[widths <= _NARROWEST] = 0
+        for step in np.unique(found.culprit[found.culprit >= 0]):
+            used = np.isin(np.arange(len(widths)), list(self.field.program.dependence[step]))
+            blame[:, found.culprit == step] = used[:, None] * widths[:, found.culprit == step] ** 2
+        blame[-1, boxes.pieces >= _MAX_PIECES] = 0
+        bound = np.minimum(np.where(found.culprit >= 0, np.inf, bound), boxes.bound)
+        culprit = np.where(np.isinf(bound).any(axis=0), np.maximum(found.culprit, 0), -1)
+
+        places = self.encloser.places[:, norms[worst, each].argmax(axis=1)]
+        points = np.minimum(boxes.lower + places * (boxes.upper - boxes.lower), boxes.upper)
+        return _Boxes(boxes.lower, boxes.upper, boxes.pieces, bound, floor, blame, culprit), points
+
+    def _pole(self, box: _Boxes) -> InputError:
+        program, step = self.field.program, int(box.culprit[0])
+        used = [axis for axis in sorted(program.dependence[step]) if axis < len(self.names)]
+        centre = np.round((box.lower + box.upper)[used, 0] / 2, 12)
+        return InputError(
+            f"{self.what} cannot be bounded on the box: the term "
+            f"{describe_step(program, step, [*self.names, 'λ'])} has a pole, or is not defined, "
+            f"near {checks.describe_point([self.names[i] for i in used], centre)}. Shrink the box "
+            'to leave that out; if the singularity cancels, use method="grid".'
+        )
+
+    def polytope(self, most: int) -> Array:
+        """Return up to about `most` matrices (rows, columns, count) whose hull holds the range."""
+        entries = self.field.shape[0] * self.field.shape[1]
+        each = self.encloser.places.shape[1]
+        if isinstance(self.encloser, AffineEncloser):
+            each *= 2 * entries
+        root = self._root(1)
+        root.blame[self.axes] = 1.0
+        if isinstance(self.encloser, BernsteinEncloser):
+            root.blame[self.axes, 0] = np.array(self.encloser.degrees) > 1
+        pieces = 16 if isinstance(self.field, RayMean) else 1
+        target = min(most // each, 4 * _MEMORY // (self.encloser.size * pieces))
+        boxes = self._split(root, target) if target > 1 else root
+        found = self.encloser(boxes.lower, boxes.upper, pieces)
+        if (found.culprit >= 0).any():
+            term = describe_step(self.field.program, found.culprit.max(), [*self.names, "λ"])
+            raise InputError(f'No polytope of this size holds the term {term}. Use method="auto".')
+        vertices = found.vertices.reshape(entries, len(boxes), -1)
+        spread = np.abs(found.generators).sum(axis=0).reshape(entries, -1)
+        if (loose := np.flatnonzero(spread.any(axis=1))).size:
+            # A box with k sides lies in the cross-polytope with k times its half-widths.
+            spikes = len(loose) * spread[..., None] * np.eye(entries)[:, None, loose]
+            spikes = np.concatenate([spikes, -spikes], axis=2)
+            vertices = vertices[..., None] + spikes[:, :, None]
+        return vertices.reshape(*self.field.shape, -1)

@@ -1,0 +1,136 @@
+"""Derivatives, divided differences and sensitivities of programs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.symbolic.operations import NoFormulaError, Scalar, apply, power
+from pykoopctl.symbolic.program import Program
+
+#: The derivative of y = f(a), from a and y.
+_DERIVATIVES: dict[str, Callable[[Any, Any], Any]] = {
+    "sin": lambda a, y: apply("cos", a),
+    "cos": lambda a, y: -apply("sin", a),
+    "exp": lambda a, y: y,
+    "log": lambda a, y: 1 / a,
+    "tanh": lambda a, y: 1 - y * y,
+    "sinh": lambda a, y: apply("cosh", a),
+    "cosh": lambda a, y: apply("sinh", a),
+    "arctan": lambda a, y: 1 / (1 + a * a),
+    "arcsin": lambda a, y: power(1 - a * a, -0.5),
+}
+
+
+def derivative(program: Program, arguments: Sequence[Any], direction: Sequence[Any]) -> list[Any]:
+    """Return the derivative of each output along `direction`, at `arguments`."""
+    seeds = [
+        _Dual(value, rate) if isinstance(rate, Scalar) or rate else value
+        for value, rate in zip(arguments, direction, strict=True)
+    ]
+    return [y.rate if isinstance(y, _Dual) else 0.0 for y in program.run(seeds)]
+
+
+def divided_difference(
+    program: Program, arguments: Sequence[Any], index: int, start: float
+) -> list[Any]:
+    """Return (f(a) - f(start)) / (a - start) along one argument, without dividing by a - start.
+
+    This covers rational functions and square roots, and raises `NoFormulaError` otherwise.
+    """
+    seeds = list(arguments)
+    seeds[index] = _Secant(start, arguments[index], 1.0)
+    return [y.slope if isinstance(y, _Secant) else 0.0 for y in program.run(seeds)]
+
+
+def degree(program: Program, variables: Sequence[int]) -> float:
+    """Return a bound on the total degree in some arguments; inf unless polynomial in them."""
+    degrees: list[float] = []
+    for op, parents, number in program.steps:
+        inner = [degrees[parent] for parent in parents]
+        if not any(inner):
+            degrees.append(op == "arg" and number in variables)
+        elif op in ("add", "mul"):
+            degrees.append(max(inner) if op == "add" else sum(inner))
+        elif op == "pow" and number > 0 and number % 1 == 0:
+            degrees.append(inner[0] * number)
+        else:
+            degrees.append(float("inf"))
+    return max(degrees, default=0)
+
+
+def round_off(program: Program, points: Array) -> Array:
+    """Estimate the round-off in ``program(points)``, by a running error analysis."""
+    values: list[Any] = []
+    errors: list[Any] = []
+    for op, parents, number in program.steps:
+        operands = [values[parent] for parent in parents] + [number] * (op == "pow")
+        if not parents:
+            values.append(points[int(number)] if op == "arg" else np.full(points.shape[1], number))
+            errors.append(np.zeros(points.shape[1]))
+            continue
+        values.append(apply(op, *operands))
+        error = np.finfo(float).eps * np.abs(values[-1])
+        for i, parent in enumerate(parents if op != "sign" else ()):
+            other = operands[1 - i] if len(operands) > 1 else None
+            error += np.nan_to_num(np.abs(_Dual(operands[i], errors[parent]).apply(op, other).rate))
+        errors.append(error)
+    return np.array([errors[i] for i in program.outputs])
+
+
+class _Dual(Scalar):
+    """A value and its rate of change."""
+
+    wraps_others = True
+
+    def __init__(self, value: Any, rate: Any) -> None:
+        self.value, self.rate = value, rate
+
+    def apply(self, op: str, other: Any) -> "_Dual":
+        a, da = self.value, self.rate
+        b, db = (other.value, other.rate) if isinstance(other, _Dual) else (other, 0.0)
+        y = apply(op, a, b)
+        if op == "add":
+            return _Dual(y, da + db)
+        if op == "mul":
+            return _Dual(y, da * b + a * db)
+        if op == "pow":
+            return _Dual(y, b * power(a, b - 1) * da)
+        if op == "max":
+            first_wins = 0.5 + 0.5 * apply("sign", a - b)
+            return _Dual(y, first_wins * da + (1 - first_wins) * db)
+        if op == "sign":
+            raise NoFormulaError("sign() jumps, so it has no derivative")
+        return _Dual(y, _DERIVATIVES[op](a, y) * da)
+
+
+class _Secant(Scalar):
+    """The values at both ends of a segment, and the slope between them."""
+
+    wraps_others = True
+
+    def __init__(self, start: Any, end: Any, slope: Any) -> None:
+        self.start, self.end, self.slope = start, end, slope
+
+    def apply(self, op: str, other: Any) -> "_Secant":
+        if op == "pow":
+            return self._power(other)
+        b = other if isinstance(other, _Secant) else _Secant(other, other, 0.0)
+        if op == "add":
+            return _Secant(self.start + b.start, self.end + b.end, self.slope + b.slope)
+        if op == "mul":
+            slope = self.slope * b.end + self.start * b.slope
+            return _Secant(self.start * b.start, self.end * b.end, slope)
+        raise NoFormulaError(f"{op} has no rational divided difference")
+
+    def _power(self, k: float) -> "_Secant":
+        start, end = power(self.start, k), power(self.end, k)
+        if k < 0:
+            return _Secant(start, end, -self._power(-k).slope * start * end)
+        if k == 0.5:
+            return _Secant(start, end, self.slope * power(start + end, -1))
+        if k % 1:
+            raise NoFormulaError("a fractional power has no rational divided difference")
+        terms = (power(self.start, i) * power(self.end, k - 1 - i) for i in range(int(k)))
+        return _Secant(start, end, self.slope * sum(terms))

@@ -1,0 +1,138 @@
+"""Matrix-valued functions of the states and inputs, such as B(x, u)."""
+
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.errors import KoopmanError
+from pykoopctl.symbolic.calculus import round_off
+from pykoopctl.symbolic.program import Program
+
+_CHUNK = 8192
+
+
+@cache
+def gauss_rule(nodes: int) -> tuple[Array, Array]:
+    """Return the Gauss-Legendre nodes and weights on [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    return (points + 1) / 2, weights / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A matrix whose entries, row by row, are a program's outputs, or `mix` times them.
+
+    A dense linear map is far cheaper as `mix` than as steps of the program.
+    """
+
+    program: Program
+    shape: tuple[int, int]
+    mix: Array | None = None
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The signals that the matrix depends on."""
+        return self.program.axes
+
+    def entries(self) -> Program:
+        """Return the program of the entries themselves."""
+        if (mix := self.mix) is None:
+            return self.program
+        return Program.record(
+            lambda p: mix @ np.array(self.program.run(p), dtype=object), self.program.arity
+        )
+
+    def __call__(self, points: Array) -> Array:
+        """Map (signals, points) to (rows, columns, points)."""
+        values = self.program(points)
+        if self.mix is not None:
+            with np.errstate(all="ignore"):
+                values = self.mix @ values
+        return values.reshape(*self.shape, points.shape[1])
+
+
+@dataclass(frozen=True)
+class RayMean:
+    """The mean of ∂F/∂u along the ray from `origin` to u, for an F with no closed form for it.
+
+    `program` gives ∂F/∂u at ``origin + λ(u - origin)`` from the signals and, last, λ. `ends` gives
+    F(x, u) and then F(x, origin), and the mean times ``u - origin`` is their difference.
+    """
+
+    program: Program
+    shape: tuple[int, int]
+    ends: Program
+    origin: tuple[float, ...]
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis in self.program.axes if axis < self.ends.arity)
+
+    def __call__(self, points: Array) -> Array:
+        if points.shape[1] > _CHUNK:
+            halves = np.array_split(points, 2, axis=1)
+            return np.concatenate([self(half) for half in halves], axis=2)
+        offset = points[-self.shape[1] :] - np.array(self.origin)[:, None]
+        end, start = np.split(self.ends(points), 2)
+        mean = np.empty((*self.shape, points.shape[1]))
+        todo = np.arange(points.shape[1])
+        with np.errstate(all="ignore"):
+            noise = 2 * sum(np.split(round_off(self.ends, points), 2))
+            # With one input, the correction below makes the mean exact, whatever the rule gave.
+            for nodes in (3,) if self.shape[1] == 1 else (3, 8, 32, 128):
+                mean[..., todo] = self._quadrature(points[:, todo], nodes)
+                gap = end - start - np.einsum("ijk,jk->ik", mean, offset)
+                gap[np.abs(gap) <= noise] = 0.0
+                todo = np.flatnonzero(gap.any(axis=0))
+            return secant_corrected(mean, offset, gap)
+
+    def _quadrature(self, points: Array, nodes: int) -> Array:
+        total = np.zeros((len(self.program.outputs), points.shape[1]))
+        for node, weight in zip(*gauss_rule(nodes), strict=True):
+            total += weight * self.program(np.vstack([points, np.full(points.shape[1], node)]))
+        return total.reshape(*self.shape, points.shape[1])
+
+
+@dataclass(frozen=True)
+class Opaque:
+    """A matrix that can be evaluated but not enclosed. Without `function`, it was left behind."""
+
+    function: Callable[[Array], Array] | None
+    shape: tuple[int, int]
+    axes: tuple[int, ...]
+
+    def __call__(self, points: Array) -> Array:
+        if self.function is None:
+            raise KoopmanError(
+                "The plant is a Python function, which was not stored with this model. Lift the "
+                "plant again and call certify(error_system(lpv, model, region), p)."
+            )
+        with np.errstate(all="ignore"):
+            return self.function(points).reshape(*self.shape, points.shape[1])
+
+    def __deepcopy__(self, memo: Any) -> "Opaque":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            pickle.dumps(self.function)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return Opaque, (None, self.shape, self.axes)
+        return Opaque, (self.function, self.shape, self.axes)
+
+
+Field = Formula | RayMean | Opaque
+
+
+def secant_corrected(B: Array, offset: Array, gap: Array) -> Array:
+    """Change an approximate B by the least that adds `gap` to B·offset.
+
+    Near a zero offset the gap is mostly round-off, and the caller must pass zero in its place.
+    """
+    length = np.sum(offset**2, axis=0)
+    return B + gap[:, None] * (offset / np.where(length > 0, length, 1.0))

@@ -1,0 +1,151 @@
+"""The few operations that every formula is made of, and a base for number-like types.
+
+Everything else is spelt with them: ``a - b`` is ``a + (-1)*b`` and ``abs(a)`` is ``max(a, -a)``.
+So a derivative, an expansion or an enclosure needs a rule for these operations only.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+BINARY = ("add", "mul", "max")
+UNARY = ("sin", "cos", "exp", "log", "tanh", "sinh", "cosh", "arctan", "arcsin", "sign")
+
+#: The exponent of "pow" is a plain number.
+NUMERIC: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "mul": operator.mul,
+    "max": np.maximum,
+    "pow": np.power,
+    **{name: getattr(np, name) for name in UNARY},
+}
+
+
+class NoFormulaError(Exception):
+    """A computation cannot be written with the known operations, or grows too large."""
+
+
+def apply(op: str, a: Any, b: Any = None) -> Any:
+    """Apply an operation to numbers, arrays or `Scalar` objects."""
+    if isinstance(b, Scalar) and (b.wraps_others or not isinstance(a, Scalar)):
+        return b.apply(op, a)  # Every binary operation commutes.
+    if isinstance(a, Scalar):
+        return a.apply(op, b)
+    return NUMERIC[op](a) if b is None else NUMERIC[op](a, b)
+
+
+def power(base: Any, exponent: Any) -> Any:
+    if isinstance(exponent, Scalar):
+        return apply("exp", exponent * apply("log", base))
+    return apply("pow", base, float(exponent))
+
+
+def maximum(*values: Any) -> Any:
+    return reduce(lambda a, b: apply("max", a, b), values)
+
+
+def minimum(*values: Any) -> Any:
+    return -maximum(*(-value for value in values))
+
+
+def _unary(op: str) -> Callable[[Any], Any]:
+    return lambda a: apply(op, a)
+
+
+#: Functions of one argument, by their NumPy name.
+FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+    **{name: _unary(name) for name in UNARY},
+    "sqrt": lambda a: power(a, 0.5),
+    "tan": lambda a: apply("sin", a) / apply("cos", a),
+    "arccos": lambda a: math.pi / 2 - apply("arcsin", a),
+    "absolute": lambda a: maximum(a, -a),
+}
+
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    **FUNCTIONS,
+    "add": lambda a, b: apply("add", a, b),
+    "subtract": lambda a, b: apply("add", a, -b),
+    "multiply": lambda a, b: apply("mul", a, b),
+    "divide": lambda a, b: apply("mul", a, power(b, -1)),
+    "negative": operator.neg,
+    "square": lambda a: power(a, 2),
+    "power": power,
+    "maximum": maximum,
+    "minimum": minimum,
+}
+
+
+class Scalar:
+    """A stand-in for a real number: subclasses say what each operation does to it."""
+
+    #: Whether its parts are themselves stand-ins, so that it must handle a mixed operation.
+    wraps_others = False
+
+    def apply(self, op: str, other: Any) -> Any:
+        raise NotImplementedError
+
+    def _arithmetic(self, name: str, a: Any, b: Any) -> Any:
+        if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+            return self.__array_ufunc__(getattr(np, name), "__call__", a, b)
+        return _UFUNCS[name](a, b)
+
+    def __add__(self, other: Any) -> Any:
+        return self._arithmetic("add", self, other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self._arithmetic("subtract", self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return self._arithmetic("subtract", other, self)
+
+    def __mul__(self, other: Any) -> Any:
+        return self._arithmetic("multiply", self, other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self._arithmetic("divide", self, other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return self._arithmetic("divide", other, self)
+
+    def __pow__(self, other: Any) -> Any:
+        return self._arithmetic("power", self, other)
+
+    def __rpow__(self, other: Any) -> Any:
+        return self._arithmetic("power", other, self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Any:
+        return self.apply("mul", -1.0)
+
+    def __pos__(self) -> Any:
+        return self
+
+    def __abs__(self) -> Any:
+        return maximum(self, -self)
+
+    def clip(self, low: Any, high: Any, out: None = None) -> Any:
+        """Saturate; `numpy.clip` calls this."""
+        return minimum(maximum(self, low), high)
+
+    def __getattr__(self, name: str) -> Any:
+        # On an array of objects, numpy.sin calls each element's method of that name.
+        if name not in FUNCTIONS:
+            raise AttributeError(name)
+        return lambda: FUNCTIONS[name](self)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options or ufunc.__name__ not in _UFUNCS:
+            return NotImplemented
+        elementwise = np.frompyfunc(_UFUNCS[ufunc.__name__], len(inputs), 1)
+        return elementwise(*(np.asarray(value, dtype=object) for value in inputs))
+
+    def _branch(self, *_: object) -> bool:
+        raise NoFormulaError("it branches on the value of a signal")
+
+    __bool__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _branch
