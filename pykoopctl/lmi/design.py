@@ -1,0 +1,158 @@
+"""One round of the exchange method: from samples of B to a B̂, an X and a γ for the full model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.lmi.channel import Channel
+from pykoopctl.lmi.modes import Modes, stable_part
+from pykoopctl.lmi.programs import Ellipsoid, WorkingSet, least_gain, nearest_centre
+from pykoopctl.lmi.reduction import Reduction, principal_axes, reduce
+from pykoopctl.lmi.storage import storage
+from pykoopctl.symbolic.enclosure import spectral_norms
+from pykoopctl.symbolic.exploring import separated
+from pykoopctl.symbolic.fractional import Fraction
+
+#: The most states that may remain after reduction. The solver's time grows with their sixth power.
+MAX_ORDER = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What to optimise.
+
+    With no `B_hat`, it is γ over B̂ and X. With one, it is γ over X alone; or, given a `cap` on γ,
+    the distance from that B̂ under inputs of covariance ``excitation @ excitation.T``.
+    """
+
+    channel: Channel
+    p: str
+    noise: float
+    slack: float
+    solver: str
+    B_hat: Array | None = None
+    cap: float | None = None
+    excitation: Array | None = None
+    fraction: Fraction | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """X and γ that satisfy the LMIs wherever ‖maps[0]·(B - B̂)‖ ≤ 1 and ‖maps[1]·(B - B̂)‖ ≤ 1.
+
+    The first map is the whitening, and the second guards the modes that were set aside. `optimum`
+    is the least γ for the samples seen, and so no more than that for the region; it is zero if the
+    system was cut to fewer states than its `order`.
+    """
+
+    B_hat: Array
+    X: Array
+    gamma: float
+    maps: Array
+    modes: Modes
+    optimum: float
+    support: np.ndarray
+    order: int
+
+
+def stacked_maps(whitening: Array, guard: Array) -> Array:
+    """Stack two matrices, padded with zero rows, as (2, rows, states)."""
+    maps = np.zeros((2, max(len(whitening), len(guard)), whitening.shape[1]))
+    maps[0, : len(whitening)], maps[1, : len(guard)] = whitening, guard
+    return maps
+
+
+def design(
+    task: Task, B: Array, kept: np.ndarray, last: Design | None, *, most: int, tolerance: float
+) -> Design:
+    """Solve on a working set of the samples B (states, inputs, points), with `most` states.
+
+    The working set holds the samples `kept`, and those that the `last` design serves worst.
+    """
+    centre = (B.min(axis=2) + B.max(axis=2)) / 2 if task.B_hat is None else task.B_hat
+    modes = stable_part(task.channel, B, centre, task.noise)
+    D = np.tensordot(modes.left, B - centre[..., None], 1)
+    varying = D.any(axis=(0, 2))  # An input whose column is constant is best left as it is.
+    D = D[:, varying]
+    B_hat, core, optimum, support = centre.copy(), np.zeros((len(D), 0)), 0.0, np.empty(0, int)
+
+    small = reduce(modes.channel, task.p, D, most) if D.size else None
+    if small is not None:
+        if small.order > MAX_ORDER:
+            raise InputError(
+                f"The error system keeps {small.order} states after reduction, past the limit of "
+                f"{MAX_ORDER}. Use fewer observables, or count fewer outputs with outputs=."
+            )
+        d = np.tensordot(small.project, D, 1)
+        images = (
+            d
+            if last is None
+            else np.tensordot(last.maps[0], B - last.B_hat[..., None], 1)[:, varying]
+        )
+        if task.fraction is not None:
+            to_d = small.project @ modes.left
+            task = replace(task, fraction=_projected(task.fraction, to_d, centre, varying))
+        if task.excitation is not None:
+            task = replace(task, excitation=task.excitation[varying])
+        found = _ellipsoid(task, small, d, kept, images, tolerance)
+        B_hat[:, varying] += modes.right @ small.embed @ found.centre
+        core, D = small.embed @ np.linalg.inv(found.metric), D - np.tensordot(small.embed, d, 1)
+        optimum, support = found.gamma * small.unit * (small.order <= most), found.support
+
+    X, gamma, whitening = storage(modes, task.p, core, _cover(D), task.slack)
+    maps = stacked_maps(whitening, modes.guard)
+    return Design(B_hat, X, gamma, maps, modes, optimum, support, small.order if small else 0)
+
+
+def _cover(D: Array) -> Array:
+    """Return F such that each sample of D is F·b for some ‖b‖ ≤ 1."""
+    if not D.any():
+        return np.zeros((len(D), 0))
+    U, V = principal_axes(D)
+    return U * spectral_norms(np.tensordot(V, D, 1)).max()
+
+
+def _projected(B: Fraction, to_d: Array, centre: Array, varying: np.ndarray) -> Fraction:
+    D22 = to_d @ (B.D22 - centre)
+    return replace(B, D12=B.D12[:, varying], D21=to_d @ B.D21, D22=D22[:, varying])
+
+
+def _ellipsoid(
+    task: Task, small: Reduction, d: Array, kept: np.ndarray, images: Array, tolerance: float
+) -> Ellipsoid:
+    """Solve the task's program. `images` are the samples as the last design weighs them."""
+    r, m, _ = d.shape
+    scores = spectral_norms(images)
+    flat = d.reshape(r * m, -1)
+    extremes = np.concatenate([flat.argmin(axis=1), flat.argmax(axis=1)])  # They keep W bounded.
+    offenders = separated(flat, scores, 10 + r * m, 0.05)
+    whole = np.unique(np.concatenate([kept, extremes, offenders]))
+    if task.cap is not None and task.excitation is not None:
+        limits = task.cap / small.unit, task.excitation
+        found = nearest_centre(
+            small, task.p, d, whole, *limits, solver=task.solver, tolerance=tolerance
+        )
+    else:
+        seen = task.fraction or _working_set(whole, images, scores, (r + m) * (r + m + 1) // 2)
+        free = task.B_hat is None
+        found = least_gain(
+            small, task.p, d, seen, free=free, solver=task.solver, tolerance=tolerance
+        )
+    # Whatever the solver's accuracy, let the ellipsoid hold the samples that it saw whole.
+    reach = spectral_norms(np.tensordot(found.metric, d[..., whole] - found.centre[..., None], 1))
+    return replace(found, metric=found.metric / max(1.0, reach.max()))
+
+
+def _working_set(whole: np.ndarray, images: Array, scores: Array, unknowns: int) -> WorkingSet:
+    """Add many more samples as scalar inequalities, which are cheap: the worst, and a spread."""
+    count = int(np.clip(3 * unknowns, 600, 1200))
+    order = np.argsort(-scores, kind="stable")
+    others = order[count // 2 : max(len(order) // 2, count)]
+    partial = np.concatenate([order[: count // 2], others[:: max(1, 2 * len(others) // count)]])
+    if images.shape[1] == 1:
+        partial = np.union1d(whole, partial)
+        return WorkingSet(whole[:0], partial, np.ones((1, len(partial))))
+    gram = np.einsum("iak,ibk->kab", images[..., partial], images[..., partial])
+    return WorkingSet(whole, partial, np.linalg.eigh(gram)[1][..., -1].T)

@@ -1,0 +1,129 @@
+"""Set aside the modes that do not decay, where the error never shows them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pykoopctl.checks import Array
+from pykoopctl.errors import UnstableError
+from pykoopctl.lmi.channel import Channel, paths, powers_of_two
+
+#: The relative size below which an entry of a formula's B - B̂ is taken to be round-off.
+ROUND_OFF = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The stable part ``left @ e`` of an error e, which `right` maps back.
+
+    It is all that the output sees, provided that ‖guard·(B - B̂)‖ ≤ 1 at every point: that is,
+    provided that nothing but round-off enters the rest.
+    """
+
+    channel: Channel
+    left: Array
+    right: Array
+    guard: Array
+
+
+def stable_part(channel: Channel, B: Array, B_hat: Array, noise: float = ROUND_OFF) -> Modes:
+    """Split a channel driven by samples B (states, inputs, points) less B̂.
+
+    Raises `UnstableError` if they excite a mode that is observed and does not decay.
+    """
+    n = len(channel.A)
+    drive = B - B_hat[..., None]
+    size = np.abs(drive).max(axis=(1, 2), initial=0)
+    magnitude = np.abs(B).max(axis=(1, 2), initial=0)
+    linked = paths(channel.A)
+    observed = linked[channel.C.any(axis=0)].any(axis=0)
+    if channel.stable:
+        if size[observed].any():
+            return Modes(channel, np.eye(n), np.eye(n), np.empty((0, n)))
+        noise = 1e-13  # The gain is zero: guard that claim far more tightly.
+
+    # First the states that the pattern of A alone shows to be unobserved or never excited.
+    size = np.where(size > noise * magnitude, size, 0.0)
+    excited = linked[:, size > 0].any(axis=1)
+    idle, live = observed & ~excited, observed & excited
+    guard = np.eye(n)[idle] / (10 * noise * magnitude[idle, None] + 1e-100)
+    left, right = np.eye(n)[live], np.eye(n)[:, live]
+    part = channel.transformed(left, right)
+    if part.stable:
+        return Modes(part, left, right, guard)
+
+    sizes = _reach(part.A, size[live])
+    left, right = left / sizes[:, None], right * sizes
+    part = channel.transformed(left, right)
+    to_modes, from_modes, k = _decoupled(part)
+    rest = part.transformed(to_modes[k:], from_modes[:, k:])
+    seen = _observed_directions(rest, np.abs(part.C).max(axis=1))
+    leak = seen @ to_modes[k:] @ left
+    allowed = 100 * noise * (np.abs(leak) @ np.maximum(magnitude, size)).max(initial=0)
+    allowed = max(allowed, 100 * noise)
+    if np.abs(np.tensordot(leak, drive, 1)).max(initial=0) > allowed / 10:
+        raise _unstable(seen @ rest.A @ seen.T, np.tensordot(leak, drive, 1), allowed, channel)
+    left, right = to_modes[:k] @ left, right @ from_modes[:, :k]
+    return Modes(channel.transformed(left, right), left, right, np.vstack([guard, leak / allowed]))
+
+
+def _reach(A: Array, size: Array) -> Array:
+    """Return a scale for each state: about what the inputs can put into it within n steps."""
+    step = np.abs(A) / max(np.abs(np.linalg.eigvals(np.abs(A))).max(), 1e-300)
+    if not np.isfinite(step).all() or step.max() > 1e150:  # A is nilpotent.
+        step = np.abs(A)
+    for _ in range(len(A)):
+        size = np.maximum(size, step @ size / 2)
+    return powers_of_two(size)
+
+
+def _decoupled(channel: Channel) -> tuple[Array, Array, int]:
+    """Return T⁻¹, T and k, such that T⁻¹AT is block diagonal with k stable modes first."""
+    eigenvalues = np.linalg.eigvals(channel.A)
+    stable = channel.decays(eigenvalues)
+    # Round-off scatters a repeated marginal eigenvalue; keep the whole cluster together.
+    near = 1e-6 * (1.0 if channel.discrete else np.abs(eigenvalues).max())
+    stable &= np.abs(eigenvalues[:, None] - eigenvalues[~stable]).min(axis=1) > near
+
+    def is_stable(real: float, imag: float) -> bool:
+        return bool(stable[np.abs(eigenvalues - complex(real, imag)).argmin()])
+
+    T, Z, k = linalg.schur(channel.A, sort=is_stable)
+    coupling = np.zeros_like(T)
+    if k:
+        coupling[:k, k:] = linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
+    identity = np.eye(len(T))
+    return (identity - coupling) @ Z.T, Z @ (identity + coupling), k
+
+
+def _observed_directions(channel: Channel, output_sizes: Array) -> Array:
+    """Return orthonormal rows that span the observable part of the state."""
+    C = channel.C / np.where(output_sizes > 0, output_sizes, 1.0)[:, None]
+    return _krylov(channel.A.T, C.T, 1e-12).T
+
+
+def _krylov(A: Array, start: Array, tolerance: float) -> Array:
+    """Return an orthonormal basis of the least A-invariant subspace that holds `start`."""
+    basis, block = np.empty((len(A), 0)), start
+    while block.size and basis.shape[1] < len(A):
+        for _ in range(2):
+            block = block - basis @ (basis.T @ block)
+        U, s, _ = np.linalg.svd(block, full_matrices=False)
+        basis = np.hstack([basis, U[:, s > tolerance]])
+        block, tolerance = A @ U[:, s > tolerance] / (np.abs(A).max() or 1.0), 1e-12
+    return basis
+
+
+def _unstable(A: Array, drive: Array, allowed: float, channel: Channel) -> UnstableError:
+    reached = _krylov(A, drive.reshape(len(A), -1), allowed / 10)
+    eigenvalues = np.linalg.eigvals(reached.T @ A @ reached)
+    growth = np.abs(eigenvalues) if channel.discrete else eigenvalues.real
+    worst = complex(np.round(eigenvalues[growth.argmax()], 12))
+    shown = f"{worst.real:.6g}" if not worst.imag else f"{worst.real:.6g}±{abs(worst.imag):.6g}j"
+    limit = 1 / growth.max() if channel.discrete else np.exp(-growth.max())
+    return UnstableError(
+        f"A is not stable: the error excites its eigenvalue {shown}, which does not decay, so no "
+        f"bound holds for all time. Pass discount= below {limit:.4g} for an exponentially "
+        "weighted bound, or use error_tube for a finite horizon."
+    )
