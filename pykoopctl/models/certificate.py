@@ -1,0 +1,219 @@
+"""A bound on a model's error, with all that is needed to check it again."""
+
+import math
+import textwrap
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.display import html_table
+from pykoopctl.errors import UnstableError
+from pykoopctl.lmi.channel import Channel
+from pykoopctl.lmi.design import stacked_maps
+from pykoopctl.lmi.modes import stable_part
+from pykoopctl.lmi.storage import whitening
+from pykoopctl.models.regions import Box, Region
+from pykoopctl.models.sweep import Query, sweep
+from pykoopctl.progress import Clock
+from pykoopctl.symbolic.fields import Field, Formula
+
+_METHODS = {
+    "auto": "branch and bound on enclosures of B",
+    "polytope": "the vertices of a polytope around B, confirmed by enclosures",
+    "lfr": "a linear fractional representation of B, confirmed by enclosures",
+    "grid": "a check of every point; nothing is proven between them",
+    "sampled": "sampled, not proven: the plant is a Python function, so the box was only searched",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """The error dynamics e⁺ = A e + (B(p) - B̂) u + r(p), ε = C e, less B̂ and the region.
+
+    `outputs` labels the rows of C, weights included. `caveat` says what B stands for, if that is
+    not simply the plant.
+    """
+
+    A: Array
+    C: Array
+    discrete: bool
+    B: Field
+    residual: Field | None
+    signals: tuple[str, ...]
+    outputs: tuple[str, ...]
+    caveat: str = ""
+
+    def channel(self, discount: float | None) -> Channel:
+        """Return the dynamics of the error weighted by discount**time."""
+        if discount is None:
+            return Channel(self.A, self.C, self.discrete)
+        if self.discrete:  # The weight that B gains is moved to C, which gives the same outputs.
+            return Channel(discount * self.A, discount * self.C, True)
+        return Channel(self.A + math.log(discount) * np.eye(len(self.A)), self.C, False)
+
+    def residual_inputs(self, region: Region) -> Array:
+        """Return the columns of the identity through which the residual can enter."""
+        residual = self.residual
+        assert residual is not None
+        if isinstance(residual, Formula) and residual.mix is not None:
+            rows = residual.mix.any(axis=1)
+        else:
+            rows = sweep(residual, region, self.signals, "The residual").values.any(axis=(1, 2))
+        return np.eye(len(self.A))[:, rows]
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualShare:
+    """What a residual r adds to the bound: `gain` times ‖r‖₂, where each |r| is at most `peak`."""
+
+    gain: float
+    peak: float
+    X: Array = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    """A bound on the error ε between a plant and an LTI model that start from the same state.
+
+    It holds while the plant's states and inputs stay in `region`. Print it to read the claim.
+
+    Attributes
+    ----------
+    gamma : float
+        ‖ε‖ ≤ gamma·‖u‖₂, plus ``residual.gain``·‖r‖₂ if there is a residual.
+    p : str
+        How ε is measured: by its energy ("inf") or by its peak ("gh2").
+    lower : float
+        The largest norm found among the frozen error systems. No valid gamma is below it.
+    gap : float
+        The share by which gamma may exceed the least that the LMIs allow.
+    X, B_hat : array
+        With gamma, they satisfy the LMIs at every point of the region.
+    region : region
+    method : str
+        "auto", "polytope" or "lfr" on a box, "grid" on finitely many points, or "sampled".
+    discount : float or None
+        If given, every signal in the bound is weighted by discount**time.
+    residual : object or None
+        For an inexact model: its ``gain``, and the ``peak`` of |r| on the region.
+    """
+
+    gamma: float
+    p: str
+    lower: float
+    gap: float
+    X: Array
+    B_hat: Array
+    region: Region
+    method: str
+    discount: float | None
+    residual: ResidualShare | None
+    _subject: Subject
+    _witnesses: Array
+
+    @property
+    def proven(self) -> bool:
+        """Whether the bound covers every point of `region`, and is not just sampled."""
+        return self.method != "sampled" and math.isfinite(self.gamma)
+
+    def verify(self) -> bool:
+        """Check the claim again, over the whole region, with NumPy and no solver."""
+        subject = self._subject
+        n, m = subject.B.shape
+        X, B_hat = np.asarray(self.X, dtype=float), np.asarray(self.B_hat, dtype=float)
+        if X.shape != (n, n) or B_hat.shape != (n, m):
+            return False
+        if not (math.isfinite(self.gamma) and np.isfinite(X).all() and np.isfinite(B_hat).all()):
+            return False
+        search = sweep(subject.B, self.region, subject.signals)
+        hints = self._witnesses[:, self.region.covers(subject.signals, self._witnesses)]
+        samples = np.concatenate([search.values, search.evaluate(hints)], axis=2)
+        with Clock("Verifying") as clock:
+            maps = self._maps(samples, B_hat, X, self.gamma, search.noise)
+            if maps is None:
+                return False
+            query = Query(maps, B_hat, 0.0, enough=1.0, hints=hints, quit_above=1.0, effort=4)
+            return bool(search.maximise(query, clock).upper.max() <= 1) and self._residual_holds(
+                clock
+            )
+
+    def _maps(self, B: Array, B_hat: Array, X: Array, gamma: float, noise: float) -> Array | None:
+        try:
+            modes = stable_part(self._subject.channel(self.discount), B, B_hat, noise)
+        except UnstableError:
+            return None
+        M = whitening(modes, self.p, X, gamma)
+        return None if M is None else stacked_maps(M, modes.guard)
+
+    def _residual_holds(self, clock: Clock) -> bool:
+        subject, share = self._subject, self.residual
+        if subject.residual is None or share is None:
+            return subject.residual is None
+        search = sweep(subject.residual, self.region, subject.signals, "The residual")
+        n = len(subject.A)
+        query = Query(np.eye(n)[None], np.zeros((n, 1)), 0.0, enough=share.peak, effort=4)
+        if not search.maximise(query, clock).upper[0] <= share.peak:
+            return False
+        if math.isinf(share.gain):
+            return True
+        inputs = subject.residual_inputs(self.region)
+        maps = self._maps(inputs[..., None], 0 * inputs, share.X, share.gain, search.noise)
+        return maps is not None and all(np.linalg.norm(M @ inputs, 2) <= 1 for M in maps)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        if math.isinf(self.gamma):
+            return [("Void", "the model was edited after it was certified; call certify() again")]
+        subject, share = self._subject, self.residual
+        name, size = ("l2 gain", "2") if self.p == "inf" else ("generalised H2", "inf")
+        bound = f"||e||_{size} <= {rounded_up(self.gamma)} ||u||_2"
+        if share:
+            bound += f" + {rounded_up(share.gain)} ||r||_2"
+        rows = [
+            ("Bound", f"{bound}  ({name})"),
+            ("Error e", f"plant minus model in {', '.join(subject.outputs)}, from the same state"),
+        ]
+        if share:
+            rows += [(
+                "Residual r",
+                f"what the observables miss, |r| <= {rounded_up(share.peak)} on the region. The "
+                "first term is only the input's share; error_tube bounds the whole error",
+            )]  # fmt: skip
+        if self.discount is not None:
+            rows += [
+                ("Discount", f"every signal is exponentially weighted by {self.discount:g}**t")
+            ]
+        stays = "stay in" if isinstance(self.region, Box) else "stay on"
+        rows += [("Region", f"trajectories must {stays} {self.region}")]
+        rows += [("Relative to", subject.caveat)] if subject.caveat else []
+        tight = f"frozen systems reach {self.lower:.6g}; gap to the LMI optimum {self.gap:.2%}"
+        return [*rows, ("Method", f"{self.method} ({_METHODS[self.method]})"), ("Tightness", tight)]
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            textwrap.fill(text, 100, initial_indent=f"{label:<12}", subsequent_indent=" " * 12)
+            for label, text in self._rows()
+        )
+
+    def _repr_html_(self) -> str:
+        return html_table(["Certificate", ""], self._rows())
+
+
+def rounded_up(value: float, digits: int = 6) -> str:
+    """Write a bound so that rounding never makes it smaller."""
+    if not 0 < value < math.inf:
+        return f"{value:g}"
+    step = 10.0 ** (math.floor(math.log10(value)) + 1 - digits)
+    return f"{math.ceil(value / step) * step:.{digits}g}"
+
+
+def bound_to(certificate: Certificate, A: Array, B_hat: Array) -> Certificate:
+    """Return the certificate on a model's own arrays, so that editing them fails `verify`."""
+    if not (np.array_equal(A, certificate._subject.A) and np.array_equal(B_hat, certificate.B_hat)):
+        return voided(certificate)
+    return replace(certificate, B_hat=B_hat, _subject=replace(certificate._subject, A=A))
+
+
+def voided(certificate: Certificate) -> Certificate:
+    """Return a certificate that claims nothing."""
+    return replace(certificate, gamma=math.inf, lower=0.0, gap=math.inf)

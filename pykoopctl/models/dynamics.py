@@ -1,0 +1,138 @@
+"""Any python-control plant as a pair of functions on batches of points."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.checks import Array, Timebase
+from pykoopctl.errors import InputError
+from pykoopctl.symbolic.program import Program
+from pykoopctl.symbolic.tracing import agree, trace
+
+#: Maps (signals, points) to (values, points). It is a `Program` where a formula is known.
+Map = Callable[[Array], Array]
+
+_OTHER_TIMES = (0.37, 1.0, 61.3, 1e6 + 0.7)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """x⁺ = update(x, u), or its derivative, and y = output(x, u), with x stacked above u."""
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    dt: Timebase
+    update: Map
+    output: Map
+
+    @staticmethod
+    def checked(plant: Any) -> ct.NonlinearIOSystem:
+        """Return `plant` if it is a system that can be lifted."""
+        if not isinstance(plant, ct.NonlinearIOSystem):
+            raise InputError(
+                f"The plant must come from plant() or control.nlsys(), but is a "
+                f"{type(plant).__name__}. For measured data, use edmd() or fit_lpv()."
+            )
+        checks.timebase(plant.dt)
+        if not plant.nstates or plant.ninputs is None:
+            raise InputError("The plant must say what its states= and inputs= are.")
+        signals = [*plant.state_labels, *plant.input_labels]
+        if len(set(signals)) < plant.nstates + plant.ninputs:
+            raise InputError(f"The plant's signals need distinct names, not {signals}.")
+        return plant
+
+    @staticmethod
+    def of(plant: ct.NonlinearIOSystem, probes: Array) -> "Dynamics":
+        """Examine a plant at `probes` (signals, points), and find its formulas if it has any."""
+        states, inputs = tuple(plant.state_labels), tuple(plant.input_labels)
+        signals, params = states + inputs, dict(plant.params)
+        update = _Pointwise(plant.updfcn, params, signals, len(states), len(states), "update")
+        if isinstance(plant, ct.InterconnectedSystem):
+            plant.dynamics(0, *np.split(probes[:, 0], [len(states)]))  # Hands params to its parts.
+        if plant.outfcn is None:
+            same = Program.record(lambda p: p[: len(states)], len(signals))
+            named = plant.output_labels not in ([], [f"y[{i}]" for i in range(len(states))])
+            outputs = tuple(plant.output_labels) if named else states
+            if len(outputs) != len(states):
+                raise InputError("A plant with no output function has one output for each state.")
+            return Dynamics(states, inputs, outputs, plant.dt, update.traced(probes), same)
+        if not plant.noutputs:
+            raise InputError(
+                "The plant has an output function, so it must say what its outputs= are."
+            )
+        output = replace(update, function=plant.outfcn, size=plant.noutputs, role="output")
+        maps = update.traced(probes), output.traced(probes)
+        return Dynamics(states, inputs, tuple(plant.output_labels), plant.dt, *maps)
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return self.states + self.inputs
+
+
+@dataclass(frozen=True)
+class _Pointwise:
+    """One of a plant's functions, called point by point."""
+
+    function: Callable[..., Any]
+    params: Mapping[str, Any]
+    signals: tuple[str, ...]
+    states: int
+    size: int
+    role: str
+
+    def __call__(self, points: Array, t: float = 0.0) -> Array:
+        values = np.empty((points.shape[1], self.size))
+        with np.errstate(all="ignore"):
+            for i, point in enumerate(points.T.copy()):
+                values[i] = self._checked(t, point)
+        return values.T
+
+    def _raw(self, t: Any, point: np.ndarray) -> Any:
+        return self.function(t, point[: self.states], point[self.states :], self.params)
+
+    def _checked(self, t: float, point: Array) -> Any:
+        try:
+            value = np.asarray(self._raw(t, point))
+            if value.dtype.kind not in "fiub":
+                value = np.where(np.imag(value) == 0, np.real(value), np.nan).astype(float)
+        except Exception as error:
+            if isinstance(error, ArithmeticError) or "math domain" in str(error):
+                return np.nan
+            raise InputError(
+                f"The plant's {self.role} function fails at "
+                f"{checks.describe_point(self.signals, point)}: {type(error).__name__}: {error}. It "
+                "must take (t, x, u, params) and return numbers; region= says where it is called."
+            ) from error
+        if value.size != self.size:
+            raise InputError(
+                f"The plant's {self.role} function returns {value.size} values, but must return "
+                f"{self.size}: one for each {'state' if self.role == 'update' else 'output'}."
+            )
+        return value.ravel()
+
+    def traced(self, probes: Array) -> Map:
+        """Return this function's formula if it has one, and otherwise the function itself."""
+        values = self(probes)
+        defined = np.flatnonzero(np.isfinite(values).all(axis=0))
+        if not len(defined):
+            raise InputError(
+                f"The plant's {self.role} function is NaN or infinite at every point tried, such "
+                f"as {checks.describe_point(self.signals, probes[:, 0])}. Check it, and say where "
+                "it is defined with region= or operating_point=."
+            )
+        timed = np.vstack([probes, np.zeros(probes.shape[1])])
+        program = trace(lambda p: self._raw(p[-1], p[:-1]), timed, values)
+        some = defined[:: max(1, len(defined) // 6)]
+        if (program and len(probes) in program.axes) or not all(
+            agree(self(probes[:, some], t), values[:, some]) for t in _OTHER_TIMES
+        ):
+            raise InputError(
+                f"The plant's {self.role} function depends on time, or on something besides its "
+                "states and inputs. Make what varies a state or an input."
+            )
+        return replace(program, arity=len(probes)) if program else self

@@ -1,0 +1,85 @@
+"""The LTI Koopman model."""
+
+import copy
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl.checks import Array, Timebase
+from pykoopctl.models.certificate import Certificate, bound_to, voided
+from pykoopctl.models.frame import Frame, Framed
+
+
+class KoopmanStateSpace(Framed, ct.StateSpace):
+    """A `control.StateSpace` whose states are observables of a nonlinear plant.
+
+    `l2_optimal`, `h2_optimal`, `edmd` and `load` make one. Like any linearisation, it runs on
+    deviations from its `operating_point`, and its initial state is ``model.lift(x0)``; `predict`
+    takes care of both. Algebra on it gives a plain `control.StateSpace`, with no certificate.
+    """
+
+    def __init__(
+        self,
+        A: Array,
+        B: Array,
+        C: Array,
+        D: Array,
+        dt: Timebase,
+        *,
+        frame: Frame,
+        certificate: Certificate | None = None,
+        name: str | None = None,
+    ) -> None:
+        # python-control refuses several shapes with no inputs, so those are filled in afterwards.
+        padded = (B, D) if frame.inputs else (np.zeros((len(A), 1)), np.zeros((len(C), 1)))
+        ct.StateSpace.__init__(
+            self,
+            np.array(A),
+            np.array(padded[0]),
+            np.array(C),
+            np.array(padded[1]),
+            dt,
+            inputs=list(frame.inputs) or 1,
+            outputs=list(frame.outputs),
+            states=[f"z[{i}]" for i in range(len(A))],
+            name=name,
+            remove_useless_states=False,
+        )
+        if not frame.inputs:
+            self.B, self.D = np.zeros((len(A), 0)), np.zeros((len(C), 0))
+            self.set_inputs(0)
+        self._frame = frame
+        self._certificate = certificate and bound_to(certificate, self.A, self.B)
+        self._certified = copy.deepcopy(self._definition())
+
+    def _definition(self) -> tuple[Any, ...]:
+        return self.A, self.B, self.C, self.D, self.dt
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """The bound on this model's error; None for EDMD, and void once the model is edited."""
+        if self._certificate is None or all(
+            map(np.array_equal, self._definition(), self._certified)
+        ):
+            return self._certificate
+        return voided(self._certificate)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A StateSpace holds lambdas bound to itself: they cannot be pickled, and a copy that
+        # shared them would simulate the original. So every copy is built anew.
+        labels = self.input_labels, self.output_labels, self.state_labels
+        name = None if self._generic_name_check() else self.name
+        return _rebuild, (self._definition(), self._frame, self.certificate, name, labels)
+
+
+def _rebuild(
+    definition: tuple[Any, ...],
+    frame: Frame,
+    certificate: Certificate | None,
+    name: str | None,
+    labels: tuple[list[str], ...],
+) -> KoopmanStateSpace:
+    model = KoopmanStateSpace(*definition, frame=frame, certificate=certificate, name=name)
+    model.update_names(inputs=labels[0], outputs=labels[1], states=labels[2])
+    return model

@@ -1,0 +1,121 @@
+"""Plants from equations."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.errors import InputError
+from pykoopctl.symbolic.algebra import as_text
+from pykoopctl.symbolic.operations import NoFormulaError
+from pykoopctl.symbolic.parser import parse
+from pykoopctl.symbolic.program import Program
+
+
+def plant(
+    equations: Mapping[str, Any],
+    *,
+    inputs: Sequence[str] | str,
+    dt: bool | float,
+    params: Mapping[str, float] | None = None,
+    name: str | None = None,
+) -> ct.NonlinearIOSystem:
+    """Build a nonlinear plant, whose outputs are its states, from its equations.
+
+    Parameters
+    ----------
+    equations : dict
+        For each state, its next value (discrete time) or its derivative (continuous time), as a
+        string or a SymPy expression. ``^`` means ``**``.
+    inputs : list of str
+        The names of the inputs.
+    dt : float or True
+        0 for continuous time; True or the sampling time for discrete time.
+    params : dict, optional
+        Named constants. As for any `control.nlsys`, a simulation can override them.
+    name : str, optional
+        The system's name.
+
+    Returns
+    -------
+    control.NonlinearIOSystem
+
+    Examples
+    --------
+    >>> plant = kc.plant({"x": "a*x + x^2*u"}, inputs=["u"], dt=True, params={"a": 0.5})
+    >>> plant.dynamics(0, [2.0], [1.0])
+    array([5.])
+    """
+    if not isinstance(equations, Mapping) or not equations:
+        raise InputError('equations must be a dict by state, such as {"x": "0.5*x + u"}.')
+    if not isinstance(params, Mapping | None):
+        raise InputError('params must be a dict of numbers, such as {"a": 0.5}.')
+    if not isinstance(inputs, str | list | tuple):
+        raise InputError('inputs must be a list of names, such as ["u"].')
+    states = [_name(state) for state in equations]
+    inputs = [_name(label) for label in ([inputs] if isinstance(inputs, str) else inputs)]
+    values = {
+        _name(key): float(checks.vector(value, [key], f"The parameter {key}")[0])
+        for key, value in (params or {}).items()
+    }
+    names = [*states, *inputs, *values]
+    if repeated := sorted({label for label in names if names.count(label) > 1}):
+        raise InputError(
+            f"{checks.listing(repeated)} names more than one state, input or parameter. Rename one."
+        )
+    if name is not None and (not isinstance(name, str) or "." in name):
+        raise InputError(f"The name {name!r} must be text without dots, as python-control asks.")
+    update = _Equations(_program(equations, names), tuple(values))
+    return ct.NonlinearIOSystem(
+        update,
+        None,
+        states=states,
+        inputs=inputs,
+        outputs=states,
+        dt=checks.timebase(dt),
+        params=values,
+        name=name,
+    )
+
+
+def _name(label: Any) -> str:
+    text = label if isinstance(label, str) else getattr(label, "name", None)
+    if not isinstance(text, str) or not text.strip() or text[0] == "-" or set(text) & set(".`"):
+        raise InputError(
+            f"{label!r} cannot name a signal: use text with no dot, backtick or leading minus."
+        )
+    return text
+
+
+def _program(equations: Mapping[str, Any], names: list[str]) -> Program:
+    texts = []
+    for state, equation in equations.items():
+        if (text := as_text(equation)) is None:
+            raise InputError(
+                f"The equation of {state} must be a string or a SymPy expression, not "
+                f"{type(equation).__name__}. For a Python function, use control.nlsys."
+            )
+        texts.append(text)
+
+    def evaluate(arguments: list[Any]) -> list[Any]:
+        return [parse(text, dict(zip(names, arguments, strict=True))) for text in texts]
+
+    try:
+        return Program.record(evaluate, len(names))
+    except NoFormulaError as error:
+        raise InputError(f"The equations cannot be used: {error}.") from None
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """An update function, in python-control's form, that runs a program."""
+
+    program: Program
+    parameters: tuple[str, ...]
+
+    def __call__(self, t: float, x: Any, u: Any, params: Mapping[str, float]) -> np.ndarray:
+        arguments = np.concatenate([np.ravel(x), np.ravel(u), [params[p] for p in self.parameters]])
+        return np.array(self.program.run(arguments))

@@ -1,0 +1,213 @@
+"""The largest value of ‖M (F(p) - offset)‖ over a region, of whatever kind."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.lmi.modes import ROUND_OFF
+from pykoopctl.models.regions import Box, Grid, Points, Region
+from pykoopctl.progress import Clock
+from pykoopctl.symbolic.algebra import undefined_term
+from pykoopctl.symbolic.bounding import BUDGET, BoxSearch, Peak
+from pykoopctl.symbolic.enclosure import mapped_norms
+from pykoopctl.symbolic.exploring import climb, separated
+from pykoopctl.symbolic.fields import Field, Formula, Opaque, RayMean
+
+MAX_POINTS = 100_000_000
+MAX_FUNCTION_POINTS = 2_000_000
+_SAMPLE = 4096
+_CHUNK = 1_000_000  # Numbers, not points.
+_CACHE = 12_000_000
+_OFFENDERS = 2000
+
+
+def finite_values(field: Field, what: str, signals: tuple[str, ...], points: Array) -> Array:
+    """Evaluate `field`, refusing any point at which it is not finite."""
+    values = field(points)
+    if not np.isfinite(values).all():
+        point = points[:, np.isfinite(values).all(axis=(0, 1)).argmin()]
+        axes = list(field.axes)
+        where = checks.describe_point([signals[i] for i in axes], point[axes])
+        term = "" if isinstance(field, Opaque) else undefined_term(field.program, point, signals)
+        raise InputError(
+            f"{what} is not finite at {where or 'any point'}{term and f', because of {term}'}. "
+            'Keep the region away from there; a grid() or method="grid" can step around it.'
+        )
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """Bound ‖M (F - offset)‖ for each M in `maps` (maps, outputs, rows).
+
+    A bound is good once it is within `rtol` of a value attained, or below `enough`. The search
+    looks at `hints` too, and may give up, with infinite bounds, once it has seen the first map
+    exceed `quit_above`. `effort` multiplies its budget.
+    """
+
+    maps: Array
+    offset: Array
+    rtol: float
+    enough: Array | float = 0.0
+    hints: Array | None = None
+    quit_above: float = np.inf
+    effort: float = 1.0
+
+    def norms(self, values: Array) -> Array:
+        return mapped_norms(self.maps, values - self.offset[..., None])
+
+
+def sweep(field: Field, region: Region, signals: tuple[str, ...], what: str = "B") -> "Sweep":
+    """Return the right way to search `field` over `region`."""
+    if isinstance(region, Grid | Points):
+        return _Scan(field, region, signals, what)
+    return (_Sampling if isinstance(field, Opaque) else Proof)(field, region, signals, what)
+
+
+class Sweep:
+    """A function on a region, with a fixed sample `points` and its `values` there."""
+
+    def __init__(self, field: Field, region: Region, signals: tuple[str, ...], what: str) -> None:
+        self.field, self.region, self.signals, self.what = field, region, signals, what
+        self.lower, self.upper = region.limits(signals)
+        self.axes = [axis for axis in field.axes if self.upper[axis] > self.lower[axis]]
+        self.names = [signals[axis] for axis in self.axes]
+        self.points = self._filled(region.spread(self.names, _SAMPLE))
+
+    @cached_property
+    def values(self) -> Array:
+        return self.evaluate(self.points)
+
+    @property
+    def proven(self) -> bool:
+        """Whether its bounds hold at every point of the region."""
+        return not (isinstance(self.region, Box) and isinstance(self.field, Opaque))
+
+    @property
+    def noise(self) -> float:
+        """The relative round-off in the values. Those of a Python function are differenced."""
+        return 1e-8 if isinstance(self.field, Opaque) else ROUND_OFF
+
+    def evaluate(self, points: Array) -> Array:
+        return finite_values(self.field, self.what, self.signals, points)
+
+    def maximise(self, query: Query, clock: Clock) -> Peak:
+        """Answer a query. The peak's points start with the worst one for each map."""
+        raise NotImplementedError
+
+    def _filled(self, points: Array) -> Array:
+        """Add the signals that do not matter to points on the axes that do."""
+        full = np.repeat(self.lower[:, None], points.shape[1], axis=1)
+        full[self.axes] = points
+        return full
+
+    def _peaks(self, points: Array, scores: Array, count: int) -> np.ndarray:
+        unit = points[self.axes] / (self.upper - self.lower)[self.axes, None]
+        return separated(unit, scores, count, 0.08)
+
+    def _explored(self, query: Query, starts: int) -> Peak:
+        """Return the best that climbing from the sample finds in a box, with no bound."""
+        points, scores = self.points, query.norms(self.values)
+        if query.hints is not None:
+            points = np.hstack([points, query.hints])
+            scores = np.hstack([scores, query.norms(self.evaluate(query.hints))])
+        tops = points[:, :0]
+        if self.axes:
+            level = np.maximum(scores.max(axis=1), query.enough)[:, None] + 1e-150
+
+            def height(trial: Array) -> Array:
+                return (query.norms(self.evaluate(self._filled(trial))) / level).max(axis=0)
+
+            first = points[:, self._peaks(points, (scores / level).max(axis=0), starts)]
+            ends = self.lower[self.axes], self.upper[self.axes]
+            tops = self._filled(climb(height, first[self.axes], *ends, rounds=16))
+            points = np.hstack([points, tops])
+            scores = np.hstack([scores, query.norms(self.evaluate(tops))])
+        worst = np.hstack([points[:, scores.argmax(axis=1)], tops])
+        return Peak(np.full(len(scores), np.inf), scores.max(axis=1), worst)
+
+
+class _Scan(Sweep):
+    """Visits every point of a grid or a list, in chunks."""
+
+    region: Grid | Points
+
+    def __init__(self, field: Field, region: Region, signals: tuple[str, ...], what: str) -> None:
+        super().__init__(field, region, signals, what)
+        self.count = self.region.count(self.names)
+        if self.count > (limit := MAX_FUNCTION_POINTS if isinstance(field, Opaque) else MAX_POINTS):
+            raise InputError(
+                f"{what} varies over {self.count:,} points of the region, past the limit of "
+                f"{limit:,}. Use fewer, or a box()."
+            )
+        self._kept: list[tuple[Array, Array]] = []
+
+    def _chunks(self) -> Iterator[tuple[Array, Array]]:
+        if self._kept:
+            yield from self._kept
+            return
+        width = self.field.shape[0] * self.field.shape[1] + len(self.signals)
+        step, chunks = max(_CHUNK // width, 4096), []
+        for start in range(0, self.count, step):
+            indices = np.arange(start, min(start + step, self.count))
+            points = self._filled(self.region.take(self.names, indices))
+            chunk = points, self.values if self.count <= _SAMPLE else self.evaluate(points)
+            if self.count * width <= _CACHE:
+                chunks.append(chunk)
+            yield chunk
+        self._kept = chunks
+
+    def maximise(self, query: Query, clock: Clock) -> Peak:
+        top, worst = np.full(len(query.maps), -1.0), np.empty((len(self.signals), len(query.maps)))
+        offenders, heights = worst[:, :0], np.empty(0)
+        for points, values in self._chunks():
+            step = max(1, 4 * _CHUNK // len(top))
+            for start in range(0, points.shape[1], step):
+                some = points[:, start : start + step]
+                scores = query.norms(values[..., start : start + step])
+                better = scores.max(axis=1) > top
+                worst[:, better] = some[:, scores.argmax(axis=1)[better]]
+                top = np.maximum(top, scores.max(axis=1))
+                high = scores[0] > (heights.min() if len(heights) == _OFFENDERS else -1)
+                offenders = np.hstack([offenders, some[:, high]])
+                heights = np.concatenate([heights, scores[0, high]])
+                if len(heights) > _OFFENDERS:
+                    best = np.argpartition(-heights, _OFFENDERS)[:_OFFENDERS]
+                    offenders, heights = offenders[:, best], heights[best]
+            clock.show(np.inf)
+        return Peak(top, top, np.hstack([worst, offenders]))
+
+
+class Proof(Sweep):
+    """Encloses a formula on a box."""
+
+    field: Formula | RayMean
+
+    @cached_property
+    def boxes(self) -> BoxSearch:
+        return BoxSearch(self.field, self.evaluate, self.lower, self.upper, self.signals, self.what)
+
+    def maximise(self, query: Query, clock: Clock) -> Peak:
+        boxes, known = self.boxes, self._explored(query, starts=48)
+        if not self.axes:
+            return replace(known, upper=known.attained)
+        if known.attained[0] > query.quit_above and not clock.expired:
+            return known
+        enough = np.broadcast_to(query.enough, len(query.maps))
+        peak = boxes.maximise(
+            query.maps, query.offset, known, enough, query.rtol, clock, query.effort * BUDGET
+        )
+        return replace(peak, points=np.hstack([peak.points, known.points]))
+
+
+class _Sampling(Sweep):
+    """Searches a Python function on a box. Its bound is an estimate: what it saw, and a margin."""
+
+    def maximise(self, query: Query, clock: Clock) -> Peak:
+        peak = self._explored(query, starts=32)
+        return replace(peak, upper=peak.attained * (1 + query.rtol))
