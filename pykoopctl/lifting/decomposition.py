@@ -1,0 +1,99 @@
+"""Write some functions as linear combinations of others, and say what is missing."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.models.dictionaries import deviation
+from pykoopctl.models.dynamics import Map
+from pykoopctl.models.span import express
+from pykoopctl.symbolic.algebra import vanishes
+from pykoopctl.symbolic.operations import NoFormulaError
+from pykoopctl.symbolic.parser import quoted
+from pykoopctl.symbolic.polynomial import Ring, coefficient_matrix, exponents
+from pykoopctl.symbolic.program import Program
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """targets = weights @ basis in the rows that are `closed`.
+
+    `missing` is a term, with its coefficient, that the first other row needs, if one is known.
+    """
+
+    weights: Array
+    closed: np.ndarray
+    missing: tuple[str, float] | None = None
+
+
+def decompose(
+    targets: Map, basis: Map, names: Sequence[str], centre: Array, probes: Array
+) -> Decomposition:
+    """Formulas are matched term by term, which is a proof; Python functions only at `probes`."""
+    if not (isinstance(targets, Program) and isinstance(basis, Program)):
+        return _by_values(targets, basis, probes)
+    ring, found = Ring(len(names)), None
+    with contextlib.suppress(NoFormulaError):
+        found = _by_terms(targets, basis, ring, names, centre)
+        if found.closed.all() or not ring.calls:
+            return found
+
+    # An identity such as sin(a + b) = sin a cos b + cos a sin b hides from matching terms. Values
+    # suggest the weights, and SymPy must confirm them.
+    guess = _by_values(targets, basis, probes)
+    found = found or Decomposition(guess.weights, np.zeros_like(guess.closed))
+    weights, closed = found.weights.copy(), found.closed.copy()
+    for row in np.flatnonzero(guess.closed & ~closed):
+        if vanishes(_difference(targets.select([row]), guess.weights[row], basis)):
+            weights[row], closed[row] = guess.weights[row], True
+    same_culprit = closed.argmin() == found.closed.argmin()
+    return Decomposition(weights, closed, found.missing if same_culprit else None)
+
+
+def deviation_names(names: Sequence[str], centre: Array) -> list[str]:
+    return [deviation(quoted(name), value) for name, value in zip(names, centre, strict=True)]
+
+
+def _difference(target: Program, weights: Array, basis: Program) -> Program:
+    return Program.record(
+        lambda p: [target.run(p)[0] - weights @ np.array(basis.run(p), dtype=object)], basis.arity
+    )
+
+
+def _by_terms(
+    targets: Program, basis: Program, ring: Ring, names: Sequence[str], centre: Array
+) -> Decomposition:
+    point = [delta + value for delta, value in zip(ring.variables(), centre, strict=True)]
+    rows, goals = ring.expand(basis, point), ring.expand(targets, point)
+    monomials = sorted({m for p in rows + goals for m in p.terms})
+    weights, left = express(
+        coefficient_matrix(goals, monomials), coefficient_matrix(rows, monomials), by_entry=True
+    )
+    closed = ~left.any(axis=1)
+    if closed.all():
+        return Decomposition(weights, closed)
+    row = left[closed.argmin()]
+    column = min(
+        np.flatnonzero(row), key=lambda j: (not monomials[j], sum(exponents(monomials[j]).values()))
+    )
+    try:
+        term = ring.monomial_text(monomials[column], deviation_names(names, centre))
+    except NoFormulaError:
+        return Decomposition(weights, closed)
+    return Decomposition(weights, closed, (term, row[column]) if len(term) <= 80 else None)
+
+
+def _by_values(targets: Map, basis: Map, probes: Array) -> Decomposition:
+    goals, rows = targets(probes), basis(probes)
+    defined = np.isfinite(goals).all(axis=0) & np.isfinite(rows).all(axis=0)
+    if defined.sum() < 2 * len(rows):
+        raise InputError(
+            "The plant or an observable is NaN or infinite at most of the points tried. Say where "
+            "it is defined with region= or operating_point=."
+        )
+    weights, left = express(goals[:, defined], rows[:, defined], by_entry=False)
+    return Decomposition(weights, ~left.any(axis=1))

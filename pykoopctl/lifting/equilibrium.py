@@ -1,0 +1,70 @@
+"""Operating points, and the plant's behaviour next to them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.lifting.successor import at_input
+from pykoopctl.models.dynamics import Dynamics
+
+#: A point this near to an equilibrium, relative to the states' sizes, is taken to mean it.
+_NEAR = 1e-4
+
+
+def read_operating_point(value: Any, states: list[str], inputs: list[str]) -> tuple[Array, Array]:
+    """Accept an `OperatingPoint`, a pair (x, u), or a dict by signal name."""
+    if isinstance(value, ct.OperatingPoint):
+        value = value.states, value.inputs
+    if isinstance(value, Mapping):
+        point = checks.vector(dict(value), states + inputs, "the operating point")
+        return point[: len(states)], point[len(states) :]
+    if not isinstance(value, tuple | list) or len(value) != 2 or value[0] is None:
+        raise InputError(
+            "operating_point must be a pair (x, u), a dict by signal name, or a successful result "
+            "of control.find_operating_point."
+        )
+    return (
+        checks.vector(value[0], states, "The operating point's state"),
+        checks.vector(value[1], inputs, "The operating point's input"),
+    )
+
+
+def drift(plant: Dynamics, x: Array, u: Array) -> Array:
+    """Return how the states (states, points) move under a fixed input: zero at an equilibrium."""
+    return at_input(plant.update, len(x), u)(x) - (x if plant.dt else 0)
+
+
+def drift_jacobian(plant: Dynamics, x: Array, u: Array, sizes: Array) -> Array:
+    steps = np.diag(1e-6 * sizes)
+    with np.errstate(all="ignore"):
+        change = drift(plant, x[:, None] + steps, u) - drift(plant, x[:, None] - steps, u)
+    return change / (2e-6 * sizes)
+
+
+def polished(plant: Dynamics, x: Array, u: Array, sizes: Array) -> Array:
+    """Return the equilibrium, to round-off, that x approximates; refuse an x that is none."""
+    sizes = np.maximum(sizes, np.abs(x))
+    J, start = drift_jacobian(plant, x, u, sizes) * sizes, drift(plant, x[:, None], u)[:, 0]
+    if not start.any():
+        return x
+    if np.isfinite(J).all() and np.isfinite(start).all():
+        rows = np.abs(J).sum(axis=1)
+        rows = np.where(rows > 0, rows, np.maximum(sizes, 1e-300))
+        point, left = x, start / rows
+        for _ in range(6):
+            if not 1e-15 < np.abs(left).max() < 1:
+                break
+            point = point - sizes * np.linalg.lstsq(J / rows[:, None], left, rcond=1e-8)[0]
+            left = drift(plant, point[:, None], u)[:, 0] / rows
+        if np.abs(left).max() <= 1e-11 and np.all(np.abs(point - x) <= _NEAR * sizes):
+            return point
+    raise InputError(
+        f"The operating point is not an equilibrium: the states move by "
+        f"{checks.describe_point(plant.states, start)} there. Find one with "
+        "control.find_operating_point(plant, x0, u0)."
+    )

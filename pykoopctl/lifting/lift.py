@@ -1,0 +1,193 @@
+"""From a plant's equations to its LPV Koopman model."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.lifting.closure import find_closure
+from pykoopctl.lifting.decomposition import Decomposition, decompose
+from pykoopctl.lifting.equilibrium import drift, drift_jacobian, polished, read_operating_point
+from pykoopctl.lifting.fitting import fitted_matrix
+from pykoopctl.lifting.input_matrix import input_matrix
+from pykoopctl.lifting.outputs import Readout, output_term, readout
+from pykoopctl.lifting.residuals import residual
+from pykoopctl.lifting.successor import at_input, successor
+from pykoopctl.models.dictionaries import Extent
+from pykoopctl.models.dynamics import Dynamics, Map
+from pykoopctl.models.frame import Frame
+from pykoopctl.models.lpv import KoopmanLPV
+from pykoopctl.models.observables import Observables
+from pykoopctl.models.regions import Region, as_region
+from pykoopctl.models.resolving import probe_points, resolve_observables
+from pykoopctl.models.sweep import finite_values
+from pykoopctl.symbolic.fields import Opaque
+
+_PROBES = 1024
+_FIT_POINTS = 4096
+
+
+def lift(
+    plant: ct.NonlinearIOSystem,
+    observables: Any = None,
+    *,
+    region: Region | None = None,
+    operating_point: Any = None,
+) -> KoopmanLPV:
+    """Lift a nonlinear plant to the LPV model Φ(x⁺) = A Φ(x) + B(x, u) u + r(x).
+
+    If the observables close, so that Φ(f(x, 0)) = A Φ(x), the residual r is zero and the model is
+    exact. If they do not, A is fitted on `region` and r is kept, for the bounds to account for.
+
+    Parameters
+    ----------
+    plant : control.NonlinearIOSystem
+        From `plant`, `sample` or `control.nlsys`, in either time base.
+    observables : list or dictionary, optional
+        Strings, SymPy expressions, functions of the state vector, and dictionaries such as
+        ``monomials(3)``. States outside their span are put first, and such outputs last. By
+        default, a finite closure is searched for.
+    region : region, optional
+        Where A is fitted, and where a plant with no formula is examined.
+    operating_point : control.OperatingPoint, (x, u) or dict, optional
+        An equilibrium. The model then runs on Φ(x) - Φ(x_op) and u - u_op.
+
+    Returns
+    -------
+    KoopmanLPV
+
+    Examples
+    --------
+    >>> plant = kc.plant({"x1": "0.7*x1 + u", "x2": "0.7*x2 - 0.5*x1**2"}, inputs=["u"], dt=True)
+    >>> lpv = kc.lift(plant)
+    >>> lpv.observables, lpv.exact
+    (['x1', 'x2', 'x1**2'], True)
+    >>> lpv.B([1, 0], [0.5]).ravel()
+    array([1. , 0. , 1.9])
+    """
+    plant = Dynamics.checked(plant)
+    states, inputs = plant.state_labels, plant.input_labels
+    n, signals = len(states), states + inputs
+    x_op, u_op = None, np.zeros(len(inputs))
+    if operating_point is not None:
+        x_op, u_op = read_operating_point(operating_point, states, inputs)
+    region = None if region is None else as_region(region, signals)
+    limits = None if region is None else region.limits(signals)
+    extent = None if limits is None else (limits[0][:n], limits[1][:n])
+    probes = probe_points(np.append(np.zeros(n) if x_op is None else x_op, u_op), limits, _PROBES)
+    dynamics = Dynamics.of(plant, probes[:, ::8])
+    sizes = np.ptp(probes[:n], axis=1) / 2
+    if x_op is not None:
+        x_op = polished(dynamics, x_op, u_op, sizes)
+    if observables is None:
+        observables = find_closure(dynamics, x_op, u_op, probes)
+
+    phi, output = _with_outputs(dynamics, observables, x_op, u_op, extent, probes)
+    F, unforced, found = _closure(dynamics, phi, u_op, probes)
+    A, r = found.weights, None
+    if not found.closed.all():
+        if region is None:
+            raise _not_closed(dynamics, phi, found)
+        if x_op is None and not drift(dynamics, np.zeros((n, 1)), u_op).any():
+            x_op = np.zeros(n)
+            if phi(x_op[:, None])[~phi.terms.constant].any():
+                # An observable such as cos(x) must vanish at rest, or no stable A can follow it.
+                phi, output = _with_outputs(dynamics, phi, x_op, u_op, extent, probes)
+                F, unforced, found = _closure(dynamics, phi, u_op, probes)
+        jacobian = None if x_op is None else drift_jacobian(dynamics, x_op, u_op, sizes)
+        A = _fitted(dynamics, phi, unforced, found, region, jacobian)
+        r = None if found.closed.all() else residual(unforced, phi, A, found.closed, len(signals))
+
+    return KoopmanLPV(
+        A,
+        input_matrix(F, len(phi), u_op, probes),
+        output.C,
+        output.D,
+        plant.dt,
+        frame=Frame(phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op),
+        residual=r,
+        plant=dynamics,
+        name=f"{plant.name}_lifted",
+    )
+
+
+def _with_outputs(
+    plant: Dynamics,
+    observables: Any,
+    x_op: Array | None,
+    u_op: Array,
+    extent: Extent | None,
+    probes: Array,
+) -> tuple[Observables, Readout]:
+    """Resolve the observables, and append each output that they do not span."""
+    added: set[int] = set()
+    while True:
+        phi = resolve_observables(observables, plant.states, origin=x_op, extent=extent)
+        output = readout(plant, phi, u_op, probes)
+        if output.closed.all():
+            return phi, output
+        row = int(output.closed.argmin())
+        h, n = at_input(plant.output, len(plant.states), u_op), len(plant.states)
+        at_rest = Dynamics(plant.states, (), plant.outputs, plant.dt, plant.update, h)
+        if row in added or readout(at_rest, phi, u_op[:0], probes[:n]).closed[row]:
+            raise InputError(
+                f"The output {plant.outputs[row]} depends on the inputs in a way that no constant "
+                "D gives. Make it a function of the states, plus a fixed multiple of the inputs."
+            )
+        added.add(row)
+        observables = [*phi.terms.items, output_term(plant, row, u_op)]
+
+
+def _closure(
+    plant: Dynamics, phi: Observables, u_op: Array, probes: Array
+) -> tuple[Map, Map, Decomposition]:
+    """Return F, F at the resting input, and how far that lies in the span of the observables."""
+    n = len(plant.states)
+    F = successor(plant, phi, probes)
+    unforced = at_input(F, n, u_op)
+    return (
+        F,
+        unforced,
+        decompose(unforced, phi.program or phi, plant.states, phi.origin, probes[:n]),
+    )
+
+
+def _fitted(
+    plant: Dynamics,
+    phi: Observables,
+    unforced: Map,
+    found: Decomposition,
+    region: Region,
+    drift_slope: Array | None,
+) -> Array:
+    x, axes = region.spread(plant.states, _FIT_POINTS), tuple(range(len(plant.states)))
+    z, successors = (
+        finite_values(Opaque(function, (len(phi), 1), axes), what, plant.states, x)[:, 0]
+        for function, what in ((phi, "An observable"), (unforced, "The lifted plant"))
+    )
+    jacobian = None
+    if drift_slope is not None and np.isfinite(drift_slope).all():
+        jacobian = drift_slope + np.eye(len(x)) * bool(plant.dt)
+    return fitted_matrix(z, successors, found, jacobian, bool(plant.dt))
+
+
+def _not_closed(plant: Dynamics, phi: Observables, found: Decomposition) -> InputError:
+    label = phi[int(found.closed.argmin())]
+    moved = f"{label} at the next step" if plant.dt else f"the derivative of {label}"
+    ways = "call lift(plant) to search for a closure, or pass region= to fit an approximate model."
+    if found.missing is None:
+        return InputError(
+            f"The observables do not close: {moved} is outside their span. Add what it needs, {ways}"
+        )
+    term, weight = found.missing
+    if term == "1":
+        return InputError(
+            f"The constant 1 is missing: {moved} contains {weight:.6g}, which the observables do "
+            f'not span. Pass the operating_point=, add the observable "1", {ways}'
+        )
+    return InputError(
+        f"{term} is missing: {moved} contains {weight:.6g}*{term}, which the observables do not "
+        f"span. Add it, {ways}"
+    )
