@@ -1,0 +1,145 @@
+"""Certificates: the bound that a solver's matrices are checked to satisfy on a whole region."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.analysis.error_system import ErrorSystem, Parts, parts_of
+from pykoopctl.analysis.exchange import Accuracy, Outcome
+from pykoopctl.analysis.methods import Options, solve
+from pykoopctl.checks import Array
+from pykoopctl.errors import SolverError, UnstableError
+from pykoopctl.lmi.design import Task
+from pykoopctl.lmi.modes import stable_part
+from pykoopctl.lmi.storage import storage
+from pykoopctl.models.certificate import Certificate, ResidualShare
+from pykoopctl.models.regions import Box
+from pykoopctl.models.sweep import Query, Sweep, sweep
+from pykoopctl.progress import Clock
+
+#: Room for the round-off of a second check, which cuts a box in other places.
+_MARGIN = 1 + 1e-8
+_FROZEN_POINTS = 16
+
+
+def certify(
+    error: ErrorSystem,
+    p: str,
+    *,
+    method: str = "auto",
+    resolution: Any = None,
+    vertices: Any = None,
+    solver: str = "cvxopt",
+    time_limit: float | None = None,
+) -> Certificate:
+    """Bound the norm of an error system by the paper's LMIs, with B̂ fixed.
+
+    Parameters
+    ----------
+    error : ErrorSystem
+    p : {"inf", "gh2"}
+        The ℓ2 gain, or the generalised H2 (energy-to-peak) norm.
+    method, resolution, vertices, solver, time_limit
+        As for `l2_optimal`.
+
+    Returns
+    -------
+    Certificate
+
+    Examples
+    --------
+    >>> lpv = kc.lift(kc.plant({"x": "0.5*x + (1 + x)*u"}, inputs=["u"], dt=True))
+    >>> error = kc.error_system(lpv, [[1.0]], kc.box(x=(-1, 1), u=(-1, 1)))
+    >>> certificate = kc.certify(error, "inf")
+    >>> round(certificate.gamma, 2), certificate.verify()
+    (2.0, True)
+    """
+    parts, p = parts_of(error), checks.choice(p, ("inf", "gh2"), "p")
+    options = Options(method, resolution, vertices, solver, time_limit)
+    with Clock("Certifying", time_limit) as clock:
+        return Certifier(parts, p, options, clock).certificate(parts.aligned.B_hat)
+
+
+class Certifier:
+    """Finds certificates for one plant, region and norm. Analysis is synthesis with B̂ fixed."""
+
+    def __init__(self, parts: Parts, p: str, options: Options, clock: Clock) -> None:
+        subject = parts.subject
+        self.parts = replace(
+            parts, region=options.covered(parts.region, subject.B, subject.signals)
+        )
+        self.p, self.options, self.clock = p, options, clock
+        self.search = self.parts.sweep()
+        self.accuracy = Accuracy.of(self.search)
+        self._witnesses: Array | None = None
+
+    def certificate(
+        self, B_hat: Array | None, cap: float | None = None, excitation: Array | None = None
+    ) -> Certificate:
+        """Solve the `Task` with these values, and state what its result is checked to satisfy."""
+        parts, search = self.parts, self.search
+        settings = search.noise, self.accuracy.slack, self.options.solver
+        task = Task(parts.channel, self.p, *settings, B_hat, cap, excitation)
+        outcome = solve(task, search, self.options, self.clock, self._witnesses)
+        self._witnesses = outcome.witnesses
+        found, gamma = outcome.design, outcome.gamma(outcome.peak.upper) * _MARGIN
+        if not np.isfinite(gamma):
+            raise SolverError(
+                "It could not be shown that the error leaves the modes which do not decay alone. "
+                "Pass discount= for an exponentially weighted bound."
+            )
+        lower = _frozen_lower(outcome, search, self.p)
+        best = max(lower, outcome.optimum if cap is None else 0.0)
+        return Certificate(
+            gamma=float(gamma),
+            p=self.p,
+            lower=lower,
+            gap=max(float(gamma / best - 1), 0.0) if best else 0.0,
+            X=found.X * (gamma / found.gamma if gamma else 1.0),
+            B_hat=found.B_hat,
+            region=parts.region,
+            method=self._method(),
+            discount=parts.discount,
+            residual=self._residual_share(),
+            _subject=parts.subject,
+            _witnesses=outcome.witnesses,
+        )
+
+    def _method(self) -> str:
+        if not isinstance(self.parts.region, Box):
+            return "grid"
+        return self.options.method if self.search.proven else "sampled"
+
+    def _residual_share(self) -> ResidualShare | None:
+        subject, region = self.parts.subject, self.parts.region
+        if subject.residual is None:
+            return None
+        peak, inputs = residual_peak(self.parts, self.clock), subject.residual_inputs(region)
+        try:
+            modes = stable_part(self.parts.channel, inputs[..., None], 0 * inputs)
+        except UnstableError:
+            return ResidualShare(np.inf, peak, np.zeros_like(subject.A))
+        X, gain, M = storage(modes, self.p, modes.left @ inputs, 0 * modes.left, 1e-6)
+        reach = np.linalg.norm(M @ inputs, 2) * _MARGIN if inputs.size else 0.0
+        return ResidualShare(float(gain * reach), peak, X * reach)
+
+
+def residual_peak(parts: Parts, clock: Clock) -> float:
+    """Bound |r| on the region."""
+    subject, n = parts.subject, len(parts.subject.A)
+    if subject.residual is None:
+        return 0.0
+    search = sweep(subject.residual, parts.region, subject.signals, "The residual")
+    peak = search.maximise(Query(np.eye(n)[None], np.zeros((n, 1)), rtol=0.02), clock)
+    return float(peak.upper[0] * 1.001)
+
+
+def _frozen_lower(outcome: Outcome, search: Sweep, p: str) -> float:
+    """Return the largest norm among the frozen systems at the points that decide γ."""
+    modes, B = outcome.design.modes, search.evaluate(outcome.witnesses[:, :_FROZEN_POINTS])
+    if not outcome.design.gamma:
+        return 0.0
+    drives = np.unique(np.moveaxis(B, -1, 0), axis=0) - outcome.design.B_hat
+    return max(modes.channel.gain(p, modes.left @ drive) for drive in drives)

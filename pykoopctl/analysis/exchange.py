@@ -1,0 +1,112 @@
+"""The exchange method: solve on a few points, search the whole region, add the worst, repeat."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.errors import SolverError
+from pykoopctl.lmi.design import MAX_ORDER, Design, Task, design
+from pykoopctl.models.regions import Box
+from pykoopctl.models.sweep import Query, Sweep
+from pykoopctl.progress import Clock
+from pykoopctl.symbolic.bounding import Peak
+
+_MAX_ROUNDS = 40
+_PATIENCE = 6
+#: Under a time limit the first solve keeps this many states, so that a result comes at once.
+_FIRST_ORDER = 8
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The relative losses in γ allowed to the solver, to strictness, to stopping and to a search."""
+
+    solver: float
+    slack: float
+    stop: float
+    search: float
+
+    @staticmethod
+    def of(sweep: Sweep) -> "Accuracy":
+        if isinstance(sweep.region, Box):
+            return Accuracy(solver=1e-7, slack=1e-4, stop=2e-4, search=3e-4)
+        return Accuracy(solver=1e-9, slack=1e-7, stop=1e-6, search=0.0)
+
+    @property
+    def total(self) -> float:
+        return 2 * self.slack + self.stop + self.search
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A design, how far the region reaches beyond its ellipsoid, and the points that decide it."""
+
+    design: Design
+    peak: Peak
+    witnesses: Array
+    optimum: float
+
+    def gamma(self, reach: Array) -> float:
+        return self.design.gamma * reach[0] if reach[1] <= 1 else np.inf
+
+
+def measure(found: Design, sweep: Sweep, hints: Array, clock: Clock, quit_above: float) -> Peak:
+    """Find how far B reaches in the design's ellipsoid, and whether it keeps to its guard."""
+    rtol, enough = Accuracy.of(sweep).search, np.array([0.0, 1.0])
+    return sweep.maximise(Query(found.maps, found.B_hat, rtol, enough, hints, quit_above), clock)
+
+
+def exchange(task: Task, sweep: Sweep, clock: Clock, start: Array | None = None) -> Outcome:
+    """Solve `task` over the whole region, beginning with the points `start`.
+
+    The outcome is valid however the loop ends; only its γ suffers if it ends early.
+    """
+    accuracy = Accuracy.of(sweep)
+    kept = offenders = sweep.points[:, :0] if start is None else start
+    most = MAX_ORDER if np.isinf(clock.limit) else _FIRST_ORDER
+    outcomes: list[Outcome] = []
+    found, optimum = None, 0.0
+    for _ in range(_MAX_ROUNDS):
+        began, extra = clock.elapsed, np.hstack([kept, offenders])
+        points = np.hstack([extra, sweep.points])
+        B = np.concatenate([sweep.evaluate(extra), sweep.values], axis=2)
+        try:
+            found = design(
+                task, B, np.arange(kept.shape[1]), found, most=most, tolerance=accuracy.solver
+            )
+        except SolverError:
+            if not outcomes:
+                raise
+            break
+        optimum = max(optimum, found.optimum)
+        support = points[:, found.support]
+        peak = measure(found, sweep, np.hstack([support, kept]), clock, 1 + accuracy.stop)
+        witnesses = np.hstack([peak.points[:, :2], support, kept])
+        outcomes.append(Outcome(found, peak, witnesses, optimum))
+        gammas = [outcome.gamma(outcome.peak.attained) for outcome in outcomes]
+        clock.show(gammas[-1] / optimum - 1 if optimum else np.inf)
+
+        complete = found.order <= most
+        if complete and peak.attained[0] <= 1 + accuracy.stop and peak.attained[1] <= 1:
+            return _finished(outcomes[-1], sweep, clock)
+        stalled = task.cap is None and len(gammas) - np.argmin(gammas) > _PATIENCE
+        growth = 1 if complete else 6
+        if stalled or (
+            growth * (clock.elapsed - began) > clock.remaining and np.isfinite(min(gammas))
+        ):
+            break
+        most = most if complete else min(MAX_ORDER, 3 * most // 2)
+        kept = np.unique(
+            np.hstack([peak.points[:, :2], support, kept[:, :0] if len(outcomes) < 3 else kept]),
+            axis=1,
+        )
+        offenders = peak.points[:, 2:]
+    best = min(outcomes, key=lambda outcome: outcome.gamma(outcome.peak.attained))
+    return _finished(replace(best, optimum=optimum), sweep, clock)
+
+
+def _finished(outcome: Outcome, sweep: Sweep, clock: Clock) -> Outcome:
+    if np.isfinite(outcome.peak.upper).all():
+        return outcome
+    return replace(outcome, peak=measure(outcome.design, sweep, outcome.witnesses, clock, np.inf))

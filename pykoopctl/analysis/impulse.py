@@ -1,0 +1,79 @@
+"""Peak-to-peak bounds: Σ ‖C Aᵏ D‖, or the integral of ‖C exp(At) D‖, with a proven tail.
+
+In coordinates in which A contracts, the rest of the series is at most geometric. Where the
+response is smooth, strides grow: the norm is convex, so a stride is at most its trapezoid plus a
+term in the response's second difference.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pykoopctl.checks import Array
+from pykoopctl.errors import SolverError
+from pykoopctl.lmi.channel import Channel
+from pykoopctl.symbolic.enclosure import spectral_norms
+
+
+@dataclass(frozen=True, eq=False)
+class ImpulseRule:
+    """For any D(k), the gain is at most Σ weights·max‖maps·D‖ + rest·max‖contraction·D‖."""
+
+    maps: Array
+    weights: Array
+    contraction: Array
+    rest: float
+
+
+def impulse_rule(channel: Channel, D: Array, tolerance: float, most: int) -> ImpulseRule:
+    """Build the rule for a stable channel, with up to `most` terms, tuned to the samples D.
+
+    Each stride may overestimate by `tolerance` times the gain.
+    """
+    flat = D.reshape(len(D), -1)
+    T, inverse = _contracting(channel, flat @ flat.T / D.shape[2])
+    inner, eye = channel.transformed(T, inverse), np.eye(len(T))
+    A, discrete = inner.A, channel.discrete
+    decay = 1 - np.linalg.norm(A, 2) if discrete else -np.linalg.eigvalsh(A + A.T)[-1] / 2
+    if not decay > 0:
+        raise SolverError("A is too close to unstable for a peak-to-peak bound. Pass discount=.")
+    sizes = spectral_norms(np.tensordot(T, D, 1))
+    scale = channel.gain("inf", D[..., sizes.argmax()])  # The peak-to-peak gain is no smaller.
+    allowed = tolerance * max(scale / sizes.max(), 1e-9 * np.linalg.norm(inner.C) / decay)
+
+    shortest = 1.0 if discrete else 2.0**-12 / np.linalg.norm(A, 2)
+    leaps, bend = [A if discrete else linalg.expm(A * shortest)], (A - eye * discrete)
+    bend = bend @ bend
+    rows, weights, rest, level = [inner.C], [0.0], 0.0, 0
+    while (tail := np.linalg.norm(rows[-1]) / decay) > allowed and len(rows) < most:
+        curvature = np.linalg.norm(rows[-1] @ bend) / 12
+        level += 1
+        while (cost := curvature * _cubed(h := shortest * 2**level, discrete)) > allowed and level:
+            level -= 1
+        if level == len(leaps):
+            leaps.append(leaps[-1] @ leaps[-1])
+        weights[-1] += (h + discrete) / 2
+        weights.append((h - discrete) / 2)
+        rows.append(rows[-1] @ leaps[level])
+        rest += cost
+    return ImpulseRule(np.array(rows) @ T, np.array(weights), T, float(rest + tail))
+
+
+def _cubed(h: float, discrete: bool) -> float:
+    return h * (h**2 - discrete)
+
+
+def _contracting(channel: Channel, Q: Array) -> tuple[Array, Array]:
+    """Return T and T⁻¹ such that ‖T e‖ decays at least half as fast as the slowest mode."""
+    sizes = channel.natural_sizes(Q)
+    A, eye = channel.scaled(sizes).A, np.eye(len(sizes))
+    poles = np.linalg.eigvals(A)
+    slower = (
+        2 * A / (1 + np.abs(poles).max()) if channel.discrete else A - poles.real.max() / 2 * eye
+    )
+    try:
+        root = linalg.cholesky(Channel(slower, eye, channel.discrete).observability())
+    except np.linalg.LinAlgError:
+        raise SolverError("A is too ill-conditioned for a peak-to-peak bound.") from None
+    return root / sizes, sizes[:, None] * linalg.solve_triangular(root, eye)

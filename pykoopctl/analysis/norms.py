@@ -1,0 +1,165 @@
+"""Norms of error systems and of plain linear systems, and the paper's amplitude bound."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.analysis.certify import Certifier, residual_peak
+from pykoopctl.analysis.error_system import ErrorSystem, Parts, parts_of
+from pykoopctl.analysis.impulse import impulse_rule
+from pykoopctl.analysis.methods import Options
+from pykoopctl.analysis.suprema import suprema, typical
+from pykoopctl.errors import InputError, KoopmanWarning, UnstableError
+from pykoopctl.lmi.channel import Channel
+from pykoopctl.lmi.modes import stable_part
+from pykoopctl.models.sweep import Query
+from pykoopctl.progress import Clock
+from pykoopctl.symbolic.enclosure import mapped_norms
+
+NORMS = ("inf", "gh2", "peak")
+
+
+def norm(system: ErrorSystem | ct.StateSpace, p: str) -> float:
+    """Return an induced norm of a linear system, or an upper bound on that of an error system.
+
+    Parameters
+    ----------
+    system : ErrorSystem or control.StateSpace
+        For an error system, the bound holds while trajectories stay in its region. If it has a
+        residual, the result is only the input's share of the error, and a warning says so.
+    p : {"inf", "gh2", "peak"}
+        The ℓ2 gain (H∞), energy to peak (generalised H2), or peak to peak. A signal's size at
+        one instant is Euclidean. "peak" sums the impulse response's spectral norms: that is
+        exact for one output, and an upper bound for more.
+
+    Returns
+    -------
+    float
+        inf if an excited and observed mode does not decay.
+
+    Examples
+    --------
+    >>> lag = ct.ss(0.5, 1, 1, 0, dt=True)
+    >>> [round(kc.norm(lag, p), 4) for p in ("inf", "gh2", "peak")]
+    [2.0, 1.1547, 2.0]
+    """
+    p = checks.choice(p, NORMS, "p")
+    if not isinstance(system, ErrorSystem):
+        return _linear_norm(system, p)
+    if not system.exact:
+        warnings.warn(
+            "This error system has a residual, so its norm is only the input's share of the "
+            "error. certify() states both shares, and error_tube() bounds the whole.",
+            KoopmanWarning,
+            stacklevel=2,
+        )
+    with Clock("Bounding the norm") as clock:
+        return input_gain(parts_of(system), p, clock)
+
+
+def input_gain(parts: Parts, p: str, clock: Clock) -> float:
+    """Bound the gain from u to the error, leaving any residual aside."""
+    try:
+        if p == "peak":
+            return _peak_gain(parts, clock)
+        parts = replace(parts, subject=replace(parts.subject, residual=None))
+        return Certifier(parts, p, Options(), clock).certificate(parts.aligned.B_hat).gamma
+    except UnstableError:
+        return np.inf
+
+
+def _peak_gain(parts: Parts, clock: Clock) -> float:
+    search, B_hat = parts.sweep(), parts.aligned.B_hat
+    B = search.values
+    while True:
+        modes = stable_part(parts.channel, B, B_hat, search.noise)
+        if not len(modes.guard):
+            break
+        leak = search.maximise(Query(modes.guard[None], B_hat, 0.1, enough=1.0), clock)
+        if leak.upper[0] <= 1:
+            break
+        if leak.attained[0] <= 1 or B.shape[2] > search.values.shape[2] + len(B):
+            return np.inf
+        B = np.concatenate([B, search.evaluate(leak.points[:, :1])], axis=2)
+    if not len(modes.left):
+        return 0.0
+    rule = impulse_rule(
+        modes.channel, np.tensordot(modes.left, B - B_hat[..., None], 1), 3e-7, 3000
+    )
+    maps = rule.maps @ modes.left
+    # A term needs no more accuracy than its share of the sum.
+    share = 1e-4 * (rule.weights @ typical(search, maps, B_hat)) / len(maps)
+    terms = suprema(search, maps, B_hat, 2e-4, clock, share / np.maximum(rule.weights, 1e-100))
+    reach = suprema(search, (rule.contraction @ modes.left)[None], B_hat, 0.1, clock)[0]
+    return float(rule.weights @ terms + rule.rest * reach)
+
+
+def _linear_norm(system: Any, p: str) -> float:
+    if isinstance(system, ct.TransferFunction):
+        system = ct.ss(system)
+    if not isinstance(system, ct.StateSpace):
+        raise InputError(
+            f"norm() takes a StateSpace or the result of error_system(), not a {type(system).__name__}."
+        )
+    A, B, C, D = (
+        checks.real_array(getattr(system, name), f"The system's {name}") for name in "ABCD"
+    )
+    discrete = bool(checks.timebase(system.dt) if len(A) else system.dt != 0)
+    try:
+        modes = stable_part(Channel(A, C, discrete), B[..., None], 0 * B)
+    except UnstableError:
+        return np.inf
+    channel, B = modes.channel, modes.left @ B
+    if p != "peak":
+        return channel.gain(p, B, D)
+    direct = float(np.linalg.norm(D, 2)) if D.size else 0.0
+    if not B.any():
+        return direct
+    rule = impulse_rule(channel, B[..., None], 1e-10, 300_000)
+    terms = mapped_norms(rule.maps, B[..., None])[:, 0]
+    return direct + float(
+        rule.weights @ terms + rule.rest * np.linalg.norm(rule.contraction @ B, 2)
+    )
+
+
+def amplitude_bound(error: ErrorSystem, input_peak: float) -> float:
+    """Return the paper's bound on the lifted error, γ_amp = β·input_peak / (1 - σ̄(A)).
+
+    Here β is the largest ‖B(x, u) - B̂‖ on the region, in which trajectories must stay. In
+    continuous time, minus the logarithmic norm of A replaces 1 - σ̄(A). The peak of any residual
+    is added to the numerator, so the bound covers the whole error.
+
+    Parameters
+    ----------
+    error : ErrorSystem
+    input_peak : float
+        The largest Euclidean size of the input, as a deviation from the operating point.
+
+    Examples
+    --------
+    >>> lpv = kc.lift(kc.plant({"x": "0.5*x + (1 + x)*u"}, inputs=["u"], dt=True))
+    >>> error = kc.error_system(lpv, [[1.0]], kc.box(x=(-1, 1), u=(-1, 1)))
+    >>> round(kc.amplitude_bound(error, 0.5), 3)
+    1.0
+    """
+    parts, input_peak = parts_of(error), checks.positive(input_peak, "input_peak", or_zero=True)
+    A, n = parts.channel.A, len(parts.subject.A)
+    if parts.subject.discrete:
+        size = np.linalg.norm(A, 2)
+        decay, needs = 1 - size, f"the largest singular value of A below 1, but it is {size:.6g}"
+    else:
+        size = np.linalg.eigvalsh(A + A.T)[-1] / 2
+        decay, needs = -size, f"the logarithmic norm of A below 0, but it is {size:.6g}"
+    if decay <= 1e-12 * abs(size):
+        raise InputError(
+            f'The amplitude bound needs {needs}. norm(error, "peak") needs only a stable A, and '
+            "error_tube works for any."
+        )
+    with Clock("Bounding the amplitude") as clock:
+        beta = suprema(parts.sweep(), np.eye(n)[None], parts.aligned.B_hat, 2e-4, clock)[0]
+        weight = parts.discount if parts.discount and parts.subject.discrete else 1.0
+        return float(weight * (beta * input_peak + residual_peak(parts, clock)) / decay)

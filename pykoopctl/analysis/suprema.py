@@ -1,0 +1,42 @@
+"""Bounds on many linear images of one function over a region."""
+
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.models.sweep import Query, Sweep
+from pykoopctl.progress import Clock
+from pykoopctl.symbolic.enclosure import mapped_norms
+
+_MAPS_AT_ONCE = 500
+
+
+def suprema(
+    search: Sweep,
+    maps: Array,
+    offset: Array,
+    rtol: float,
+    clock: Clock,
+    enough: Array | float = 0.0,
+) -> Array:
+    """Bound max‖M (F - offset)‖ for each M, to within `rtol` or to below `enough`.
+
+    A map that has overflowed gets an infinite bound.
+    """
+    sizes = np.abs(maps).max(axis=(1, 2))
+    bounds = np.where(sizes == 0, 0.0, np.inf)
+    usable = np.flatnonzero((sizes > 0) & (sizes < 1e250))
+    enough = np.broadcast_to(enough, len(maps))
+    for start in range(0, len(usable), _MAPS_AT_ONCE):
+        some = usable[start : start + _MAPS_AT_ONCE]
+        scales = np.maximum(sizes[some], 1e-100)
+        floor = np.minimum(enough[some] / scales, 1e100)
+        query = Query(maps[some] / scales[:, None, None], offset, rtol, floor)
+        bounds[some] = search.maximise(query, clock).upper * scales
+    return bounds
+
+
+def typical(search: Sweep, maps: Array, offset: Array) -> Array:
+    """Return, for each map, its largest norm on a few points; zero where it has overflowed."""
+    values = search.values[..., :: max(1, search.values.shape[2] // 200)] - offset[..., None]
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(mapped_norms(maps, values).max(axis=1), posinf=0.0)

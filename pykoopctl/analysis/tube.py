@@ -1,0 +1,107 @@
+"""Bounds on each output's whole error, step by step."""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from pykoopctl import checks
+from pykoopctl.analysis.error_system import ErrorSystem, parts_of
+from pykoopctl.analysis.suprema import suprema, typical
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.lifting.residuals import forcing
+from pykoopctl.models.sweep import Sweep, sweep
+from pykoopctl.progress import Clock
+
+MAX_STEPS = 10_000
+_NODES = 1000
+_RTOL = 2e-3
+
+
+def error_tube(error: ErrorSystem, steps: int, *, dt: float | None = None) -> Array:
+    """Bound the error of each output at each step, for any A, stable or not.
+
+    With w = (B - B̂) u + r, output i obeys |ε_i(k)| ≤ Σ_{j<k} max |c_i Aʲ w|, the maximum taken over
+    the region. That covers the whole error, residual included, and ignores any discount. It holds
+    at step k if the plant's states and inputs were in the region at all earlier steps. For a plant
+    with no formula, the maxima over a box are sampled and not proven.
+
+    Parameters
+    ----------
+    error : ErrorSystem
+    steps : int
+    dt : float, optional
+        In continuous time, the time between steps.
+
+    Returns
+    -------
+    array (outputs, steps + 1)
+
+    Examples
+    --------
+    >>> lpv = kc.lift(kc.plant({"x": "0.5*x + (1 + x)*u"}, inputs=["u"], dt=True))
+    >>> error = kc.error_system(lpv, [[1.0]], kc.box(x=(-1, 1), u=(-1, 1)))
+    >>> kc.error_tube(error, 3).round(3)
+    array([[0.  , 1.  , 1.5 , 1.75]])
+    """
+    parts, steps = parts_of(error), checks.integer(steps, "steps", most=MAX_STEPS)
+    subject, aligned = parts.subject, parts.aligned
+    if subject.discrete and dt is not None:
+        raise InputError("dt= is for continuous time; here a step is one sample of the plant.")
+    if not subject.discrete and dt is None:
+        raise InputError("In continuous time, error_tube needs dt=, the time between its steps.")
+    w = forcing(
+        subject.B, aligned.B_hat, subject.residual, aligned.frame.u_op, len(subject.signals)
+    )
+    search = sweep(w, parts.region, subject.signals, "The model's error")
+    if not steps:
+        return np.zeros((len(subject.C), 1))
+    with Clock("Bounding the tube") as clock:
+        if dt is None:
+            growth = _supports(search, _kernel(subject.C, subject.A, steps), clock)
+        else:
+            growth = _integrals(
+                search, subject.C, subject.A, steps, checks.positive(dt, "dt"), clock
+            )
+    return np.vstack([np.zeros(len(subject.C)), np.cumsum(growth, axis=0)]).T
+
+
+def _kernel(C: Array, A: Array, count: int) -> Array:
+    """Return C Aʲ for j < count, as (count, outputs, states); inf once it overflows."""
+    rows = [C]
+    with np.errstate(all="ignore"):
+        for _ in range(count - 1):
+            rows.append(rows[-1] @ A)
+    return np.nan_to_num(rows, nan=np.inf, posinf=np.inf, neginf=np.inf)
+
+
+def _supports(search: Sweep, kernel: Array, clock: Clock) -> Array:
+    """Bound max |row·w| for each row of the kernel."""
+    maps, zero = kernel.reshape(-1, 1, kernel.shape[2]), np.zeros((kernel.shape[2], 1))
+    sizes = typical(search, maps, zero).reshape(kernel.shape[:2])
+    enough = _RTOL * np.cumsum(sizes, axis=0) / len(kernel)
+    return suprema(search, maps, zero, _RTOL, clock, enough.ravel()).reshape(sizes.shape)
+
+
+def _integrals(search: Sweep, C: Array, A: Array, steps: int, dt: float, clock: Clock) -> Array:
+    """Bound the integral of max |c exp(At) w| over each step.
+
+    The integrand is convex in the row c exp(At), so a piece of length h is at most its trapezoid
+    plus h³/12 times a bound on the second derivative.
+    """
+    speed = np.abs(np.linalg.eigvals(np.abs(A))).max()
+    pieces = max(1, min(math.ceil(20 * speed * dt), _NODES // steps))
+    h, n = dt / pieces, len(A)
+    with np.errstate(all="ignore"):
+        kernel = _kernel(C, linalg.expm(A * h), steps * pieces + 1)
+        majorant = np.abs(A) - np.diag(np.maximum(-np.diag(A), 0))
+        spread = linalg.expm(majorant * h)
+    ends = _supports(search, kernel, clock)
+    peaks = suprema(search, np.eye(n)[:, None], np.zeros((n, 1)), 0.1, clock)
+    with np.errstate(all="ignore"):
+        bends = np.abs(kernel[:-1] @ A @ A) @ spread @ peaks
+        growth = h / 2 * (ends[:-1] + ends[1:]) + h**3 / 12 * np.where(
+            np.isnan(bends), np.inf, bends
+        )
+    return growth.reshape(steps, pieces, -1).sum(axis=1)
