@@ -1,0 +1,105 @@
+"""Extended dynamic mode decomposition: an LTI Koopman model from data."""
+
+from typing import Any
+
+from pykoopctl import checks
+from pykoopctl.errors import InputError
+from pykoopctl.identification.framing import flag, framed
+from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
+from pykoopctl.identification.refinement import refined
+from pykoopctl.identification.regressors import Regressors
+from pykoopctl.identification.stability import read_radius, warn_if_unstable, within_radius
+from pykoopctl.models.lti import KoopmanStateSpace
+
+
+def edmd(
+    data: Any,
+    observables: Any = None,
+    *,
+    A: Any = None,
+    delays: int = 0,
+    feedthrough: bool = False,
+    offsets: bool | None = None,
+    operating_point: Any = None,
+    ridge: float = 0.0,
+    rank: int | None = None,
+    max_radius: float | None = None,
+    refine: int | None = None,
+    name: str | None = None,
+) -> KoopmanStateSpace:
+    """Fit z⁺ = A z + B u to data by least squares, with z = Φ(x).
+
+    On state data the default is [A B] = Z⁺ [Z; U]†; without inputs, A = Z⁺ Z†; and for a given A,
+    B = (Z⁺ - A Z) U†. A fit that is unstable comes with a `KoopmanWarning`.
+
+    Parameters
+    ----------
+    data : TimeResponseData, list of them, or snapshots
+        A response gives its states, or else its outputs, and a discrete-time model with its time
+        step. Each response is an episode, and no step is taken from one to the next.
+    observables : list or dictionary, optional
+        As for `lift`; by default the states alone. A model's own ``observables`` are kept exactly
+        as they are, with their names, shifts and delays.
+    A : array (observables, observables), optional
+        A known A, in the data's time base. Only B is then fitted.
+    delays : int
+        The state x becomes the measured signals now, those 1 to `delays` samples ago, and the
+        inputs 1 to `delays` samples ago: ``y``, ``y_lag1``, ..., ``u_lag1``, ...
+    feedthrough : bool
+        Fit D too, for outputs that respond within the sample. The state called ``y`` is then
+        y - D (u - u_op), the output without that response; delayed outputs are as measured.
+    offsets : bool, optional
+        Fit constant offsets, and make the model's equilibrium at the mean input its
+        ``operating_point``. By default, this is done for data without states.
+    operating_point : control.OperatingPoint, (x, u) or dict, optional
+        A known equilibrium, in place of `offsets`.
+    ridge : float
+        The weight of ‖[A B]‖² beside the mean squared error, with each observable and input scaled
+        to an RMS of one. Values from 1e-8 to 1e-2 are usual.
+    rank : int, optional
+        Keep only this many singular values of the scaled [Z; U].
+    max_radius : float, optional
+        A bound that the spectral radius of A keeps, apart from a constant observable's pole at 1.
+    refine : int, optional
+        Go on to minimise the output error of simulations over this many steps. It helps most with
+        noisy data and slow plants. The search is local, and never makes that error worse.
+    name : str, optional
+
+    Returns
+    -------
+    KoopmanStateSpace
+        Its outputs are the measured signals. It has no certificate.
+
+    Examples
+    --------
+    >>> x, u = np.random.default_rng(0).normal(size=(2, 50))
+    >>> model = kc.edmd(kc.snapshots(x, u, 0.5 * x + 2 * u, dt=True))
+    >>> model.A.round(6), model.B.round(6)
+    (array([[0.5]]), array([[2.]]))
+    """
+    record, frame, intercept = framed(data, observables, delays, offsets, operating_point)
+    solver, limit = solver_for(ridge, rank, intercept), read_radius(max_radius, record.dt)
+    steps = (
+        None if refine is None else checks.integer(refine, "refine, a number of steps,", least=1)
+    )
+    if A is not None:
+        if not frame.inputs or limit is not None:
+            raise InputError("With A=, only B is fitted: that needs inputs, and no max_radius.")
+        what = f"A, for the observables {checks.listing(frame.observables)},"
+        A = checks.matrix(A, (len(frame.observables),) * 2, what)
+
+    regressors = Regressors(record, frame, intercept)
+    if flag(feedthrough, "feedthrough"):
+        regressors = with_feedthrough(regressors, solver)
+    problem = Problem.of(regressors, solver, A)
+    W = problem.weights(A)
+    if limit is not None:
+        W = within_radius(problem, W, limit)
+    if steps is not None:
+        W = refined(problem, W, steps, A, limit)
+
+    frame, A_hat, B = problem.centred(W)
+    if A is None:
+        warn_if_unstable(A_hat, frame, record.dt)
+    C = frame.observables.recovery[: len(frame.outputs)]
+    return KoopmanStateSpace(A_hat, B, C, regressors.record.D, record.dt, frame=frame, name=name)

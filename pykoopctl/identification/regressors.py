@@ -1,0 +1,84 @@
+"""The signals of the regression z⁺ = c + A z + B v + Σ s_j B_j v, with v = u - u_op."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.identification.records import LARGEST, Record
+from pykoopctl.identification.scheduling import Scheduling
+from pykoopctl.models.frame import Frame
+from pykoopctl.symbolic.calculus import derivative
+from pykoopctl.symbolic.program import Program
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """In order: 1 if there is an `intercept`, z, v, and v times each scheduling term."""
+
+    record: Record
+    frame: Frame
+    intercept: bool = False
+    scheduling: Scheduling | None = None
+
+    @property
+    def lifted(self) -> slice:
+        """Where z lies among the regressors."""
+        return slice(int(self.intercept), self.intercept + len(self.frame.observables))
+
+    @cached_property
+    def names(self) -> list[str]:
+        inputs = self.frame.inputs
+        products = [f"({s})*{u}" for s in self.scheduling or () for u in inputs]
+        return ["1"] * self.intercept + [*self.frame.observables, *inputs, *products]
+
+    def __call__(self, k: np.ndarray) -> Array:
+        """Return (regressors, samples) at these samples of the record."""
+        x, u = self.record.state(k), self.record.u.take(k, axis=1)
+        v = u - self.frame.u_op[:, None]
+        rows = [np.ones((int(self.intercept), len(k))), self.frame.observables(x), v]
+        if self.scheduling is not None:
+            with np.errstate(all="ignore"):
+                rows += [s * v for s in self.scheduling.values(np.vstack([x, u]))[1:]]
+        return _finite(np.vstack(rows), self.names, self.frame.states, x)
+
+    def successors(self, k: np.ndarray) -> Array:
+        """Return z⁺ (observables, samples), which in continuous time is z's derivative."""
+        record, phi = self.record, self.frame.observables
+        x_next = record.state(k + record.stride)
+        if record.dt:
+            return _finite(phi(x_next), phi, phi.states, x_next)
+        x = record.state(k)
+        rates = self._rates(np.vstack([x, x_next]))
+        return _finite(rates, [f"the derivative of {term}" for term in phi], phi.states, x)
+
+    @cached_property
+    def _rates(self) -> Callable[[Array], Array]:
+        """The map from x, stacked on its derivative, to the derivative of z."""
+        phi, n = self.frame.observables, len(self.frame.states)
+        if (program := phi.program) is not None:
+            return Program.record(lambda p: derivative(program, p[:n], p[n:]), 2 * n)
+        lower, upper = self.record.extent()
+        steps = 1e-6 * np.where(upper > lower, upper - lower, 1.0)
+
+        def differenced(p: Array) -> Array:
+            with np.errstate(all="ignore"):
+                slopes = [phi(p[:n] + h) - phi(p[:n] - h) for h in np.diag(steps)[..., None]]
+                return np.einsum("ijk,ik->jk", slopes, p[n:] / (2 * steps[:, None]))
+
+        return differenced
+
+
+def _finite(values: Array, names: Sequence[str], states: Sequence[str], x: Array) -> Array:
+    if not (fine := np.abs(values) <= LARGEST).all():
+        sample, row = np.argwhere(~fine.T)[0]
+        raise InputError(
+            f"In the data, {names[row]} is {values[row, sample]:g} at "
+            f"{checks.describe_point(states, x[:, sample])}. Choose observables that are finite "
+            f"and below {LARGEST:g} on all the data."
+        )
+    return values

@@ -1,0 +1,90 @@
+"""A bound on the spectral radius of a fitted A, and the warning where there is none."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.checks import Array, Timebase
+from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.identification.problem import Problem
+from pykoopctl.identification.regression import sizes
+from pykoopctl.lmi.stabilising import stabilised
+from pykoopctl.models.frame import Frame
+
+#: The bound is kept with this share to spare, so that round-off cannot break it.
+MARGIN = 1e-6
+
+
+def read_radius(value: Any, dt: Timebase) -> float | None:
+    if value is not None and not dt:
+        raise InputError("max_radius is for discrete time, and these snapshots have dt=0.")
+    return None if value is None else checks.positive(value, "max_radius")
+
+
+def moving_block(frame: Frame) -> tuple[np.ndarray, ...]:
+    """Index the part of A without the constant observable, whose pole is always at 1."""
+    moving = ~frame.observables.terms.constant
+    return np.ix_(moving, moving)
+
+
+def radius(A: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def within_radius(problem: Problem, W: Array, limit: float) -> Array:
+    """Move the poles beyond `limit` onto it, at a small cost in fit, and fit the rest of W anew."""
+    lifted, block = problem.regressors.lifted, moving_block(problem.regressors.frame)
+    A, moving = W[:, lifted].copy(), block[1].ravel()
+    if radius(A[block]) <= limit:
+        return W
+    freedom = np.zeros(len(A))
+    freedom[problem.free] = problem.misfit(W)
+    z = problem.X[int(problem.regressors.intercept) :, lifted][:, moving]
+    scale = sizes(z)
+    spread = np.linalg.qr(np.vstack([z / scale, 1e-6 * np.eye(len(scale))]), mode="r").T
+    ratios = scale[:, None] / scale
+    pulled = _pulled_in(A[block] / ratios, freedom[moving] / scale, spread, limit * (1 - MARGIN))
+    A[block] = np.where(problem.free[moving, None], pulled * ratios, A[block])
+    # The exact rows alone only shift, so shrinking the others ends at a radius of zero.
+    shrink = MARGIN
+    while radius(A[block]) > limit:
+        if not A[problem.free].any():
+            raise InputError(f"No fit has a spectral radius below {limit:g}. Raise max_radius.")
+        A[problem.free] *= max(1 - shrink, 0)
+        shrink *= 1.5
+    return problem.weights(A)
+
+
+def _pulled_in(A: Array, freedom: Array, spread: Array, limit: float) -> Array:
+    """Reflect in the circle that takes the outermost pole to `limit`, until none is beyond it."""
+    with contextlib.suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for _ in range(len(A) + 40):
+            if (outermost := radius(A)) <= limit * (1 + MARGIN / 2):
+                break
+            moved = stabilised(A, freedom, spread, np.sqrt(outermost * limit), True)
+            if not radius(moved) < outermost:
+                break
+            A = moved
+    return A
+
+
+def warn_if_unstable(A: Array, frame: Frame, dt: Timebase) -> None:
+    poles = np.linalg.eigvals(A[moving_block(frame)])
+    growth = np.abs(poles) - 1 if dt else poles.real / (np.abs(poles).max() or 1)
+    if growth.max() > 1e-9:
+        cause = (
+            f"its spectral radius is {1 + growth.max():.10g}. If the plant is stable, pass "
+            "max_radius=0.999"
+            if dt
+            else f"it has a pole with real part {poles.real.max():.6g}. If the plant is stable, "
+            "pass ridge="
+        )
+        warnings.warn(
+            f"The fitted model is unstable: {cause} or use fewer observables.",
+            KoopmanWarning,
+            stacklevel=3,
+        )
