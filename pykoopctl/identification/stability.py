@@ -10,7 +10,7 @@ from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.identification.problem import Problem
-from pykoopctl.identification.regression import sizes
+from pykoopctl.identification.regression import compressed, sizes
 from pykoopctl.lmi.stabilising import stabilised
 from pykoopctl.models.frame import Frame
 
@@ -44,7 +44,7 @@ def within_radius(problem: Problem, W: Array, limit: float) -> Array:
     freedom[problem.free] = problem.misfit(W)
     z = problem.X[int(problem.regressors.intercept) :, lifted][:, moving]
     scale = sizes(z)
-    spread = np.linalg.qr(np.vstack([z / scale, 1e-6 * np.eye(len(scale))]), mode="r").T
+    spread = compressed([(z / scale).T, 1e-6 * np.eye(len(scale))]).T
     ratios = scale[:, None] / scale
     pulled = _pulled_in(A[block] / ratios, freedom[moving] / scale, spread, limit * (1 - MARGIN))
     A[block] = np.where(problem.free[moving, None], pulled * ratios, A[block])
