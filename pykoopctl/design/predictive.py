@@ -1,0 +1,98 @@
+"""The receding horizon: plan, apply the first input, and learn from the prediction's error."""
+
+from dataclasses import replace
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.analysis.predict import response
+from pykoopctl.checks import Array
+from pykoopctl.design.bounds import Limits
+from pykoopctl.design.controller import Controller, Situation
+from pykoopctl.design.problem import Plan, Planner
+from pykoopctl.design.qp import InfeasibleError
+from pykoopctl.design.tightening import Tube
+
+
+class RecedingHorizon:
+    """With a `gain`, the drift d in s⁺ = model(s, v) + d takes up that share of each error.
+
+    Once the loop is at rest, the model with its drift is exact there, so no offset remains.
+    """
+
+    can_refuse = True
+
+    def __init__(
+        self,
+        planner: Planner,
+        limits: Limits,
+        states: tuple[str, ...],
+        gain: float,
+        tube: Tube | None,
+    ) -> None:
+        self.planner, self.states, self.gain, self.tube = planner, states, gain, tube
+        self.lower, self.upper = limits.input_range()
+        self.looks_back = bool(gain or limits.rate.any())
+        kinds = ("drift", "predicted") if gain else ()
+        self.memory_labels = [f"{kind}[{i}]" for kind in kinds for i in range(planner.size)]
+        self.violation = 0.0
+
+    def drift(self, now: Situation) -> Array | None:
+        if not self.gain:
+            return None
+        drift, predicted = now.memory.reshape(2, -1)
+        return drift + self.gain * (self.planner.state(now) - predicted) if now.running else drift
+
+    def plan(self, now: Situation, drift: Array | None) -> Plan:
+        try:
+            if self.tube is not None:
+                self.tube.require_inside(now.x)
+            return self.planner.plan(now, drift)
+        except InfeasibleError as error:
+            way_out = "Pass soft= to let state bounds give way, or widen the bounds."
+            if self.tube is not None:
+                way_out = "Catch this to fall back on a controller with soft= and no tighten=."
+            raise InfeasibleError(
+                f"The MPC problem is infeasible at {checks.describe_point(self.states, now.x)}: "
+                f"{error}. {way_out}"
+            ) from None
+
+    def __call__(self, now: Situation) -> tuple[Array, Array]:
+        drift = self.drift(now)
+        inputs, self.violation = self.plan(now, drift)
+        v = np.minimum(np.maximum(inputs[0], self.lower), self.upper)
+        if drift is None:
+            return v, now.memory
+        predicted = self.planner.successor(self.planner.state(now), v) + drift
+        return v, np.concatenate([drift, predicted])
+
+
+class PredictiveController(Controller):
+    """A `Controller` from `mpc`, which can also show its plan."""
+
+    _law: RecedingHorizon
+
+    @property
+    def violation(self) -> float:
+        """How far the plan behind the latest input exceeds a soft bound; 0 if it keeps them."""
+        return self._law.violation
+
+    def plan(self, x: Any, reference: Any = None) -> ct.TimeResponseData:
+        """Return the inputs that `compute` would plan now, and the model's prediction for them.
+
+        Nothing is remembered. The last input is repeated, to fill the last time point.
+        """
+        law, frame = self._law, self._frame
+        now = self._situation(self._memory, *self._read(x, reference))
+        drift, states = law.drift(now), [law.planner.state(now)]
+        with np.errstate(all="ignore"):
+            V = law.plan(now, drift).inputs.clip(law.lower, law.upper)
+        for v in checks.real_array(V, "The plan"):
+            states.append(law.planner.successor(states[-1], v) + (0 if drift is None else drift))
+        X = law.planner.physical(np.transpose(states))
+        t: Array = np.arange(len(states), dtype=float) * self.dt
+        u = np.vstack([V, V[-1]]) + frame.u_op
+        shown = replace(frame, outputs=self._measured)
+        return response(shown, t, X[: len(self._measured)], X, u.T, self.name)

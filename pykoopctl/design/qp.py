@@ -1,0 +1,109 @@
+"""The quadratic program of a predictive controller, condensed to its moves."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pykoopctl.checks import Array
+from pykoopctl.design.bounds import Limits
+from pykoopctl.errors import InputError, SolverError
+
+#: How far, relative to its size, a bound that no input affects may be exceeded by round-off.
+TOLERANCE = 1e-8
+_DAQP_INFEASIBLE = -1
+
+
+class InfeasibleError(InputError):
+    """No inputs keep the prediction within its hard bounds."""
+
+
+class QuadraticProgram:
+    """Minimise ‖J [c; θ]‖² over the moves c, with G [c; θ] within the limits, for any θ.
+
+    `G` is (steps, rows, moves + parameters). A row with a finite `penalty` is soft: its excess,
+    squared and times the penalty, joins the cost.
+
+    With J's QR factors, c = c*(θ) + R⁻¹w turns this into finding the shortest w in a polyhedron
+    whose faces only shift with θ. So all factorisations are done once, and since the faces'
+    distances are normalised, no tolerance of the solver depends on a unit.
+    """
+
+    def __init__(self, J: Array, G: Array, moves: int, limits: Limits, penalty: Array) -> None:
+        steps, flat = len(G), G.reshape(-1, G.shape[2])
+        orthogonal, triangle = np.linalg.qr(J[:, :moves])
+        diagonal = np.abs(np.diag(triangle))
+        if not (
+            np.isfinite(flat).all() and np.all(diagonal > 1e-13 * np.abs(triangle).max(axis=0))
+        ):
+            raise SolverError("The prediction grows too fast for the QP. Use a shorter horizon.")
+        self._from_w = linalg.solve_triangular(triangle, np.eye(moves), check_finite=False)
+        self._unconstrained = -self._from_w @ (orthogonal.T @ J[:, moves:])
+
+        give = np.tile(1 / np.sqrt(penalty), steps)
+        faces = np.hstack([flat[:, :moves] @ self._from_w, np.diag(give)[:, give > 0]])
+        norms = np.linalg.norm(faces, axis=1).reshape(steps, -1)
+        self._movable = (norms > 1e-9 * norms.max(axis=0)).ravel()
+        self._all_movable = self._movable.all()
+        self._scales = np.where(self._movable, norms.ravel(), np.tile(limits.sizes, steps))
+        self._faces = (faces / self._scales[:, None])[self._movable]
+        shifts = flat[:, :moves] @ self._unconstrained + flat[:, moves:]
+        self._shifts = shifts / self._scales[:, None]
+        self._ends = np.array([limits.lower.ravel(), limits.upper.ravel()]) / self._scales
+        self._labels, self._give = limits.labels, give[give > 0]
+        self._solver: Any = None
+        self._duals: tuple[Array, float] | None = None
+
+    def solve(self, parameters: Array) -> tuple[Array, float]:
+        """Return the best moves, and the largest excess over a soft bound."""
+        moves, self._duals = self._unconstrained @ parameters, None
+        ends = self._ends - self._shifts @ parameters
+        if not self._all_movable:
+            self._require_fixed_rows(ends)
+            ends = ends.compress(self._movable, axis=1)
+        distance = max(ends[0].max(initial=0), -ends[1].min(initial=0))
+        if not 0 < distance < np.inf:
+            return moves if distance == 0 else moves * np.nan, 0.0
+        w, duals = self._shortest(*(ends / distance))
+        self._duals, w = (duals, distance), w * distance
+        excess = np.abs(w[len(moves) :] * self._give).max() if len(self._give) else 0.0
+        return moves + self._from_w @ w[: len(moves)], float(excess)
+
+    def prices(self) -> Array:
+        """Return, for each step and row, what the last cost would gain by a unit more room."""
+        prices = np.zeros(len(self._scales))
+        if self._duals is not None:
+            prices[self._movable] = 2 * np.abs(self._duals[0]) * self._duals[1]
+        return prices / self._scales
+
+    def _require_fixed_rows(self, ends: Array) -> None:
+        broken = ~self._movable & ((ends[0] > TOLERANCE) | (ends[1] < -TOLERANCE))
+        if broken.any():
+            step, row = divmod(int(broken.argmax()), len(self._labels))
+            raise InfeasibleError(
+                f"{self._labels[row]} breaks its bound {step + 1} step(s) ahead, whatever the input"
+            )
+
+    def _shortest(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        if self._solver is not None:
+            self._solver.update(bupper=upper, blower=lower)
+            w, _, status, info = self._solver.solve()
+            if status > 0:
+                return w, info["lam"]
+        # Only a start from scratch is trusted to fail.
+        import daqp
+
+        solver, self._solver, size = daqp.Model(), None, self._faces.shape[1]
+        status, _ = solver.setup(np.eye(size), np.zeros(size), self._faces, upper, lower)
+        if status >= 0:
+            solver.settings = {"primal_tol": 1e-10}
+            w, _, status, info = solver.solve()
+        if status == _DAQP_INFEASIBLE:
+            raise InfeasibleError("no inputs keep the prediction within all bounds")
+        if status <= 0:
+            raise SolverError(f"DAQP failed with status {status}. Rescale the weights or bounds.")
+        self._solver = solver
+        return w, info["lam"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_solver": None}
