@@ -89,12 +89,9 @@ def intervals(value: Any, names: Sequence[str], what: str) -> tuple[Array, Array
         pairs = [intervals(value.get(name), [name], f"{what}[{name!r}]") for name in names]
         lower, upper = np.reshape(pairs, (-1, 2)).T
         return lower, upper
+    value = value.tolist() if isinstance(value, np.ndarray) else value
     value = (None, None) if value is None else value
-    if (
-        not isinstance(value, tuple | list | np.ndarray)
-        or np.ndim(value[:0]) < 1
-        or len(value) != 2
-    ):
+    if not isinstance(value, tuple | list) or len(value) != 2:
         raise InputError(
             f"{what} must be (lower, upper), or a dict of such pairs by name, for "
             f"{checks.listing(names)}."
@@ -123,6 +120,15 @@ def _end(value: Any, unbounded: float, names: Sequence[str], what: str) -> Array
     return np.broadcast_to(end, len(names)).copy()
 
 
+def deviations(lower: Array, upper: Array, rest: Array) -> tuple[Array, Array]:
+    """Return bounds less `rest`, rounded so that adding `rest` again does not pass them."""
+    low, high, wide = lower - rest, upper - rest, lower < upper
+    return (
+        np.where(wide & (low + rest < lower), np.nextafter(low, np.inf), low),
+        np.where(wide & (high + rest > upper), np.nextafter(high, -np.inf), high),
+    )
+
+
 def read_rows(value: Any, signals: Signals, what: str) -> list[Row]:
     """Read the argument `what`: "input_bounds", "rate_bounds" or "state_bounds"."""
     frame, rate = signals.frame, what == "rate_bounds"
@@ -140,7 +146,7 @@ def read_rows(value: Any, signals: Signals, what: str) -> list[Row]:
             state, inputs = np.zeros((len(names), len(frame.observables))), np.eye(len(names))
         lower, upper = intervals(value, names, what)
         labels = [f"the rate of {name}" if rate else name for name in names]
-        rows = list(map(Row, labels, state, inputs, lower - rest, upper - rest))
+        rows = list(map(Row, labels, state, inputs, *deviations(lower, upper, rest)))
     if rate and any(row.state.any() or not row.lower <= 0 <= row.upper for row in rows):
         raise InputError("rate_bounds must bound inputs only, and allow them to stay constant.")
     return [row._replace(rate=rate) for row in rows if row.lower > -np.inf or row.upper < np.inf]
@@ -176,4 +182,4 @@ def _constraint_rows(constraint: Any, signals: Signals, what: str) -> list[Row]:
     labels = [f"row {i} of the constraint in {what}" for i in range(len(M))]
     lower, upper = intervals(constraint[2:], labels, what)
     rest = on_x @ rest + on_u @ u_op * (what != "rate_bounds")
-    return list(map(Row, labels, on_x @ state, on_u, lower - rest, upper - rest))
+    return list(map(Row, labels, on_x @ state, on_u, *deviations(lower, upper, rest)))

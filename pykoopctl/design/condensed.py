@@ -21,8 +21,8 @@ class LinearPlanner:
         self, A: Array, B: Array, K: Array, problem: Problem, phi: Observables, drifts: bool
     ) -> None:
         self.A, self.B, self.size, self._phi = A, B, len(A), phi
-        (n, m), steps, L = B.shape, problem.horizon, problem.state_root
-        target = steady_state(A - np.eye(n), B, problem.H, L.T @ L)
+        (n, m), steps = B.shape, problem.horizon
+        target = steady_state(A - np.eye(n), B, problem.H, (problem.state_root, problem.input_root))
         U, s, Vt = np.linalg.svd(target.state, full_matrices=False)
         rank = int(np.sum(s > 1e-13 * s[0]))
         self._conserved = Vt[:rank]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array
-from pykoopctl.design.bounds import intervals
+from pykoopctl.design.bounds import deviations, intervals
 from pykoopctl.design.controller import Controller, Situation
 from pykoopctl.design.signals import linear_model, sampling_time
 from pykoopctl.design.targets import require_reachable, steady_state
@@ -76,7 +76,7 @@ def state_feedback(
         about @ target.state,
         about @ target.reference,
         H,
-        (lower - frame.u_op, upper - frame.u_op),
+        deviations(lower, upper, frame.u_op),
         1.0 if model.dt else dt,
         [f"{label}_integral" for label in tracked if integral],
     )

@@ -82,7 +82,7 @@ class GaussNewtonPlanner:
         drift = np.zeros(n) if drift is None else drift
         key = reference.tobytes() + drift.tobytes()
         if self._known is None or self._known[0] != key:
-            self._known = key, model.equilibrium(problem.H, reference, drift, problem.state_root)
+            self._known = key, model.equilibrium(problem, reference, drift)
         point = self._known[1]
         return _Task(
             now, drift, point, np.append(model.lift.one(point[:n]), point[n:] - self._u_op)
@@ -139,7 +139,9 @@ class GaussNewtonPlanner:
             step, _ = qp.solve(one)
         except InfeasibleError:
             # Far from the solution, the tangents can be infeasible although the problem is not.
-            elastic = 1e6 * max(trial.cost, 1e-300) / limits.sizes**2
+            slopes = np.sum(G[..., :-1] ** 2, axis=(0, 2))
+            effort = np.sum(J[:, :-1] ** 2) / np.where(slopes > 0, slopes, limits.sizes**2)
+            elastic = 1e6 * (effort + trial.cost / limits.sizes**2)
             penalty = np.where(self._hard & limits.on_states, elastic, problem.penalty)
             qp = QuadraticProgram(J, G, trial.V.size, limits, penalty)
             step, _ = qp.solve(one)

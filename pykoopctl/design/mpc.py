@@ -139,7 +139,7 @@ def mpc(
         planner = GaussNewtonPlanner(relifted, K, problem, steps)
     else:
         planner = LinearPlanner(A, B, K, problem, frame.observables, bool(gain))
-    law = RecedingHorizon(planner, limits, frame.states, gain, tube)
+    law = RecedingHorizon(planner, problem, frame.states, gain, tube)
     return PredictiveController(law, signals, track, dt, name)
 
 

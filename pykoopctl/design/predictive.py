@@ -9,9 +9,8 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.analysis.predict import response
 from pykoopctl.checks import Array
-from pykoopctl.design.bounds import Limits
 from pykoopctl.design.controller import Controller, Situation
-from pykoopctl.design.problem import Plan, Planner
+from pykoopctl.design.problem import Plan, Planner, Problem
 from pykoopctl.design.qp import InfeasibleError
 from pykoopctl.design.tightening import Tube
 
@@ -27,14 +26,15 @@ class RecedingHorizon:
     def __init__(
         self,
         planner: Planner,
-        limits: Limits,
+        problem: Problem,
         states: tuple[str, ...],
         gain: float,
         tube: Tube | None,
     ) -> None:
         self.planner, self.states, self.gain, self.tube = planner, states, gain, tube
-        self.lower, self.upper = limits.input_range()
-        self.looks_back = bool(gain or limits.rate.any())
+        self.lower, self.upper = problem.limits.input_range()
+        self.soft = bool(np.isfinite(problem.penalty).any())
+        self.looks_back = bool(gain or problem.limits.rate.any())
         kinds = ("drift", "predicted") if gain else ()
         self.memory_labels = [f"{kind}[{i}]" for kind in kinds for i in range(planner.size)]
         self.violation = 0.0
@@ -51,13 +51,17 @@ class RecedingHorizon:
                 self.tube.require_inside(now.x)
             return self.planner.plan(now, drift)
         except InfeasibleError as error:
-            way_out = "Pass soft= to let state bounds give way, or widen the bounds."
-            if self.tube is not None:
-                way_out = "Catch this to fall back on a controller with soft= and no tighten=."
             raise InfeasibleError(
                 f"The MPC problem is infeasible at {checks.describe_point(self.states, now.x)}: "
-                f"{error}. {way_out}"
+                f"{error}. {self._way_out()}"
             ) from None
+
+    def _way_out(self) -> str:
+        if self.tube is not None:
+            return "Catch this to fall back on a controller with soft= and no tighten=."
+        if self.soft:
+            return "Widen the input or rate bounds, or lower a soft= that dwarfs Q and R."
+        return "Widen the bounds, or pass soft= to let state bounds give way."
 
     def __call__(self, now: Situation) -> tuple[Array, Array]:
         drift = self.drift(now)

@@ -7,6 +7,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.design.evaluation import Evaluator
+from pykoopctl.design.problem import Problem
 from pykoopctl.design.targets import steady_state
 from pykoopctl.errors import InputError
 from pykoopctl.lifting.relifting import plant_of_model
@@ -39,12 +40,13 @@ class Relifted:
         slopes, n = self.step.jacobians(point[:, None])[0], self.size
         return slopes[:, :n], slopes[:, n:], self.lift.jacobians(point[:n, None])[0]
 
-    def equilibrium(self, H: Array, reference: Array, drift: Array, L: Array) -> Array:
+    def equilibrium(self, problem: Problem, reference: Array, drift: Array) -> Array:
         """Return the [x; u] at rest at which H z meets the reference, by Newton's method."""
-        point, n = self.rest, self.size
+        point, n, H = self.rest, self.size, problem.H
         for _ in range(_NEWTON_STEPS):
             A, B, C = self.linearised(point)
-            target = steady_state(A - np.eye(n), B, H @ C, (L @ C).T @ (L @ C))
+            roots = problem.state_root @ C, problem.input_root
+            target = steady_state(A - np.eye(n), B, H @ C, roots)
             # The step is taken from the operating point, so that spare inputs stay near theirs.
             x, away = point[:n], point - self.rest
             moving = self.step.one(point) + drift - x

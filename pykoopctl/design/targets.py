@@ -21,25 +21,27 @@ class Target(NamedTuple):
     reference: Array
 
 
-def steady_state(F: Array, B: Array, H: Array, Q: Array | None = None) -> Target:
+def steady_state(F: Array, B: Array, H: Array, roots: tuple[Array, Array] | None = None) -> Target:
     """Solve F z + B v + d = 0 with H z = r, where F is A, less the identity in discrete time.
 
-    If there are more references than inputs, the error is least in the weight Q on z; if fewer,
-    v is least. Whatever the model conserves, such as a constant observable, keeps its value.
+    If there are more references than inputs, their error is least; if fewer, v is least. `roots`
+    are those of the weights on z and on v; without them, all references and all inputs count
+    alike. Whatever the model conserves, such as a constant observable, keeps its value.
     """
     n, m = B.shape
+    on_z, on_v = roots or (H, np.eye(m))
     free, from_state, from_drift, units = _equilibria(F, B)
     seen = np.hstack([H, np.zeros((len(H), m))]) * units
     if len(H) <= m:
         W = np.diag(1 / _nonzero(np.linalg.norm(seen, axis=1)))
     else:
-        back = np.linalg.pinv(H)
-        values, vectors = np.linalg.eigh(np.eye(len(H)) if Q is None else back.T @ Q @ back)
-        W = (vectors * np.sqrt(np.where(values > 1e-15 * values[-1], values, 0))).T
+        W = on_z @ np.linalg.pinv(H)
         W = W / (np.linalg.norm(W @ seen) or 1.0)
     aim = free @ linalg.pinv(W @ seen @ free, atol=_RANK) @ W
     spare = free - aim @ seen @ free
-    least = np.eye(n + m) - spare @ linalg.pinv(spare[n:], atol=_RANK) @ np.eye(n + m)[n:]
+    effort = np.hstack([np.zeros((m, n)), on_v * units[n:]])
+    effort /= np.linalg.norm(effort)
+    least = np.eye(n + m) - spare @ linalg.pinv(effort @ spare, atol=_RANK) @ effort
     least = units[:, None] * least
     correct = least - least @ aim @ seen
     return Target(correct @ from_state, correct @ from_drift, least @ aim)

@@ -35,6 +35,8 @@ class Tube:
         lpv, frame = parts_of(error).lpv, signals.frame
         on_states = error_system(lpv, model, error.region, outputs=list(lpv.observables.states))
         subject = parts_of(on_states).subject
+        if not np.allclose(subject.C, frame.observables.recovery, rtol=1e-12, atol=1e-15):
+            raise InputError("An output has the name of a state but is not that state; rename it.")
         if internals_of(lpv).fitted or any(
             isinstance(part, Opaque) for part in (subject.B, subject.residual)
         ):
