@@ -66,7 +66,7 @@ class Predictor:
         return phi(phi.recover(z)) if self.relift else z
 
     def _states(self, z0: Array, u: Array) -> Array:
-        model, t = self.model, self.record.dt * np.arange(u.shape[1])
+        model, t = self.model, np.arange(u.shape[1], dtype=float) * self.record.dt
         if isinstance(model, KoopmanStateSpace) and not self.relift:
             return lti_states(model.A, model.B, model.dt, t, u - frame_of(model).u_op[:, None], z0)
         if not model.dt:

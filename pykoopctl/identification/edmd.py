@@ -6,7 +6,7 @@ from pykoopctl import checks
 from pykoopctl.errors import InputError
 from pykoopctl.identification.framing import flag, framed
 from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
-from pykoopctl.identification.refinement import refined
+from pykoopctl.identification.refinement import read_steps, refined
 from pykoopctl.identification.regressors import Regressors
 from pykoopctl.identification.stability import read_radius, warn_if_unstable, within_radius
 from pykoopctl.models.lti import KoopmanStateSpace
@@ -62,7 +62,8 @@ def edmd(
         A bound that the spectral radius of A keeps, apart from a constant observable's pole at 1.
     refine : int, optional
         Go on to minimise the output error of simulations over this many steps. It helps most with
-        noisy data and slow plants. The search is local, and never makes that error worse.
+        noisy data and slow plants. The search is local; it never makes that error worse, nor a
+        stable A unstable.
     name : str, optional
 
     Returns
@@ -79,9 +80,7 @@ def edmd(
     """
     record, frame, intercept = framed(data, observables, delays, offsets, operating_point)
     solver, limit = solver_for(ridge, rank, intercept), read_radius(max_radius, record.dt)
-    steps = (
-        None if refine is None else checks.integer(refine, "refine, a number of steps,", least=1)
-    )
+    steps = read_steps(refine)
     if A is not None:
         if not frame.inputs or limit is not None:
             raise InputError("With A=, only B is fitted: that needs inputs, and no max_radius.")

@@ -11,6 +11,7 @@ from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.identification.records import LARGEST, Record
 from pykoopctl.identification.scheduling import Scheduling
+from pykoopctl.models.dictionaries import Extent
 from pykoopctl.models.frame import Frame
 from pykoopctl.symbolic.calculus import derivative
 from pykoopctl.symbolic.program import Program
@@ -62,15 +63,21 @@ class Regressors:
         phi, n = self.frame.observables, len(self.frame.states)
         if (program := phi.program) is not None:
             return Program.record(lambda p: derivative(program, p[:n], p[n:]), 2 * n)
-        lower, upper = self.record.extent()
-        steps = 1e-6 * np.where(upper > lower, upper - lower, 1.0)
+        extent = self.record.extent()
+        return lambda p: np.einsum("ijk,ik->jk", partial_derivatives(phi, p[:n], extent), p[n:])
 
-        def differenced(p: Array) -> Array:
-            with np.errstate(all="ignore"):
-                slopes = [phi(p[:n] + h) - phi(p[:n] - h) for h in np.diag(steps)[..., None]]
-                return np.einsum("ijk,ik->jk", slopes, p[n:] / (2 * steps[:, None]))
 
-        return differenced
+def partial_derivatives(function: Callable[[Array], Array], points: Array, extent: Extent) -> Array:
+    """Difference a function along each axis of `extent`, as (axes, values, points)."""
+    steps = 1e-6 * np.where(extent[1] > extent[0], extent[1] - extent[0], 1.0)
+    moves = np.eye(len(steps), len(points))[..., None]
+    with np.errstate(all="ignore"):
+        return np.array(
+            [
+                (function(points + h * move) - function(points - h * move)) / (2 * h)
+                for h, move in zip(steps, moves, strict=True)
+            ]
+        )
 
 
 def _finite(values: Array, names: Sequence[str], states: Sequence[str], x: Array) -> Array:

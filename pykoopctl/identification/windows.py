@@ -1,0 +1,107 @@
+"""The error of simulations over stretches of the data, and its gradient in the weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.identification.records import Record
+from pykoopctl.identification.regression import sizes
+from pykoopctl.identification.regressors import Regressors, partial_derivatives
+
+_MOST_WINDOWS = 512
+#: At most this many values of the regressors and their slopes are held at once.
+_MOST_VALUES = 4_000_000
+#: How many windows a sample may lie in.
+_OVERLAP = 8
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Stretches that start from a measured state. Arrays are (steps, windows, signals)."""
+
+    regressors: Regressors
+    start: Array
+    v: Array
+    goal: Array
+    weight: Array
+
+    @staticmethod
+    def of(regressors: Regressors, steps: int) -> "Windows":
+        record, frame = regressors.record, regressors.frame
+        slopes = len(frame.states) * len(list(regressors.scheduling or ()))
+        first, room = _places(record, steps, len(regressors.names) + slopes)
+        ahead = np.arange(min(steps, room.max()))[:, None]
+        k = first + np.minimum(ahead, room - 1)
+        goal = np.array([record.state(row + 1)[: len(record.measured)].T for row in k])
+        return Windows(
+            regressors,
+            regressors(first)[regressors.lifted].T,
+            record.u.T[k] - frame.u_op,
+            goal - frame.y_op,
+            (ahead < room)[..., None] / sizes(record.y.T - record.y.mean(axis=1)),
+        )
+
+    def cost(self, W: Array) -> tuple[float, Array]:
+        """Return the log of the squared output error, and its gradient in W."""
+        lifted, frame = self.regressors.lifted, self.regressors.frame
+        C = frame.observables.recovery[: len(frame.outputs)]
+        signals = self._simulated(W)
+        error = (signals @ (C @ W).T - self.goal) * self.weight
+        total = np.vdot(error, error) + 1e-30
+
+        adjoint = (2 / total * error * self.weight) @ C
+        A, products = W[:, lifted], W[:, lifted.stop + len(frame.inputs) :]
+        slopes = self._slopes(signals[..., lifted]) if products.size else None
+        for k in range(len(adjoint) - 1, 0, -1):
+            adjoint[k - 1] += adjoint[k] @ A
+            if slopes is not None:
+                in_products = (adjoint[k] @ products).reshape(len(self.start), -1, self.v.shape[2])
+                in_x = np.einsum("wju,wu,xjw->wx", in_products, self.v[k], slopes[:, :, k])
+                adjoint[k - 1] += in_x @ frame.observables.recovery
+        return np.log(total), np.tensordot(adjoint, signals, ([0, 1], [0, 1]))
+
+    def _simulated(self, W: Array) -> Array:
+        """Return the regressors along the simulations."""
+        lifted, scheduling = self.regressors.lifted, self.regressors.scheduling
+        products = lifted.stop + self.v.shape[2]
+        signals, z = np.ones((*self.v.shape[:2], W.shape[1])), self.start
+        signals[..., lifted.stop : products] = self.v
+        for now, v in zip(signals, self.v, strict=True):
+            now[:, lifted] = z
+            if scheduling is not None:
+                s = scheduling.values(self._points(z, v))[1:].T
+                now[:, products:] = (s[:, :, None] * v[:, None]).reshape(len(v), -1)
+            z = now @ W.T
+        return signals
+
+    def _points(self, z: Array, v: Array) -> Array:
+        frame = self.regressors.frame
+        return np.vstack([frame.observables.recover(z.T), (v + frame.u_op).T])
+
+    def _slopes(self, z: Array) -> Array:
+        """Return ∂s/∂x as (states, terms, steps, windows)."""
+        scheduling = self.regressors.scheduling
+        assert scheduling is not None
+        points = self._points(z.reshape(-1, z.shape[2]), self.v.reshape(-1, self.v.shape[2]))
+        found = partial_derivatives(scheduling.values, points, self.regressors.record.extent())
+        return found[:, 1:].reshape(len(found), -1, *z.shape[:2])
+
+
+def _places(record: Record, steps: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Spread windows over the data. Return their first samples, and the steps left after each."""
+    if record.edges is None:
+        raise InputError("refine= simulates along the data, so it needs responses, not snapshots.")
+    first = record.samples(ahead=1)
+    room = record.edges[np.searchsorted(record.edges, first, side="right")] - 1 - first
+    steps = min(steps, room.max())
+    if steps * size > _MOST_VALUES:
+        raise InputError(f"For a model of this size, refine may be at most {_MOST_VALUES // size}.")
+    # A window is cut short only where its whole episode is shorter.
+    usable = np.flatnonzero((room >= steps) | np.isin(first - record.delays, record.edges))
+    count = min(
+        len(usable), _MOST_WINDOWS, _MOST_VALUES // (steps * size), _OVERLAP * len(first) // steps
+    )
+    chosen = usable[np.linspace(0, len(usable) - 1, count).round().astype(int)]
+    return first[chosen], room[chosen]
