@@ -6,9 +6,10 @@ from pykoopctl import checks
 from pykoopctl.errors import InputError
 from pykoopctl.identification.framing import flag, framed
 from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
-from pykoopctl.identification.refinement import read_steps, refined
+from pykoopctl.identification.refinement import read_refinement, refined
 from pykoopctl.identification.regressors import Regressors
 from pykoopctl.identification.stability import read_radius, warn_if_unstable, within_radius
+from pykoopctl.identification.windows import Windows
 from pykoopctl.models.lti import KoopmanStateSpace
 
 
@@ -25,6 +26,7 @@ def edmd(
     rank: int | None = None,
     max_radius: float | None = None,
     refine: int | None = None,
+    relift: bool = False,
     name: str | None = None,
 ) -> KoopmanStateSpace:
     """Fit z⁺ = A z + B u to data by least squares, with z = Φ(x).
@@ -62,8 +64,10 @@ def edmd(
         A bound that the spectral radius of A keeps, apart from a constant observable's pole at 1.
     refine : int, optional
         Go on to minimise the output error of simulations over this many steps. It helps most with
-        noisy data and slow plants. The search is local; it never makes that error worse, nor a
-        stable A unstable.
+        noisy data and slow plants. The search is local; it never makes that error worse.
+    relift : bool
+        Make those simulations re-lifted ones, for a model that will predict as with
+        ``validate(..., relift=True)``. It is still LTI, but may then run badly as such.
     name : str, optional
 
     Returns
@@ -80,7 +84,7 @@ def edmd(
     """
     record, frame, intercept = framed(data, observables, delays, offsets, operating_point)
     solver, limit = solver_for(ridge, rank, intercept), read_radius(max_radius, record.dt)
-    steps = read_steps(refine)
+    steps, relift = read_refinement(refine, relift)
     if A is not None:
         if not frame.inputs or limit is not None:
             raise InputError("With A=, only B is fitted: that needs inputs, and no max_radius.")
@@ -95,7 +99,7 @@ def edmd(
     if limit is not None:
         W = within_radius(problem, W, limit)
     if steps is not None:
-        W = refined(problem, W, steps, A, limit)
+        W = refined(problem, W, Windows.of(regressors, steps, relift), A, limit)
 
     frame, A_hat, B = problem.centred(W)
     if A is None:

@@ -7,10 +7,11 @@ import numpy as np
 from pykoopctl.errors import InputError
 from pykoopctl.identification.framing import flag, framed
 from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
-from pykoopctl.identification.refinement import read_steps, refined
+from pykoopctl.identification.refinement import read_refinement, refined
 from pykoopctl.identification.regressors import Regressors
 from pykoopctl.identification.scheduling import read_scheduling
 from pykoopctl.identification.stability import read_radius, warn_if_unstable, within_radius
+from pykoopctl.identification.windows import Windows
 from pykoopctl.models.lpv import KoopmanLPV
 
 
@@ -27,6 +28,7 @@ def fit_lpv(
     rank: int | None = None,
     max_radius: float | None = None,
     refine: int | None = None,
+    relift: bool = False,
     name: str | None = None,
 ) -> KoopmanLPV:
     """Fit z⁺ = A z + B(x, u) u to data by least squares, with B(x, u) = B₀ + Σ sⱼ(x, u) Bⱼ.
@@ -41,7 +43,7 @@ def fit_lpv(
     scheduling : list or dictionary, optional
         The terms sⱼ, as expressions or dictionaries of the states and inputs. By default they are
         the observables, which makes the model bilinear.
-    delays, feedthrough, offsets, operating_point, ridge, rank, max_radius, refine, name
+    delays, feedthrough, offsets, operating_point, ridge, rank, max_radius, refine, relift, name
         As for `edmd`. Only A is bounded by `max_radius`; B(x, u) can still make a run diverge.
 
     Returns
@@ -59,7 +61,8 @@ def fit_lpv(
     solver, limit = solver_for(ridge, rank, intercept), read_radius(max_radius, record.dt)
     if not frame.inputs:
         raise InputError("The data have no inputs, so there is no B(x, u) to fit. Use edmd().")
-    steps, terms = read_steps(refine), read_scheduling(scheduling, record, frame)
+    steps, relift = read_refinement(refine, relift)
+    terms = read_scheduling(scheduling, record, frame)
 
     regressors = Regressors(record, frame, intercept, terms)
     if flag(feedthrough, "feedthrough"):
@@ -69,7 +72,7 @@ def fit_lpv(
     if limit is not None:
         W = within_radius(problem, W, limit)
     if steps is not None:
-        W = refined(problem, W, steps, None, limit)
+        W = refined(problem, W, Windows.of(regressors, steps, relift), None, limit)
 
     frame, A, weights = problem.centred(W)
     warn_if_unstable(A, frame, record.dt)

@@ -8,6 +8,7 @@ from scipy import linalg, optimize
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
+from pykoopctl.identification.framing import flag
 from pykoopctl.identification.problem import Problem
 from pykoopctl.identification.stability import MARGIN, moving_block, radius
 from pykoopctl.identification.windows import Windows
@@ -17,26 +18,40 @@ _SEARCH = {"maxiter": 300, "maxfun": 600, "maxcor": 30, "ftol": 1e-7}
 _OVERFLOW = 1e3
 
 
-def read_steps(refine: Any) -> int | None:
-    return None if refine is None else checks.integer(refine, "refine, a count of steps,", least=1)
+def read_refinement(refine: Any, relift: Any) -> tuple[int | None, bool]:
+    if refine is None and flag(relift, "relift"):
+        raise InputError(
+            "relift=True says how refine= simulates, so it needs refine=. To score a re-lifted "
+            "prediction, pass it to validate()."
+        )
+    steps = None if refine is None else checks.integer(refine, "refine, a count of steps,", least=1)
+    return steps, flag(relift, "relift")
 
 
 def refined(
-    problem: Problem, W: Array, steps: int, known_A: Array | None, limit: float | None
+    problem: Problem, W: Array, windows: Windows, known_A: Array | None, limit: float | None
 ) -> Array:
-    """Return the W with the least error over `steps` steps that a descent from `W` meets.
+    """Return the W with the least error on the `windows` that a descent from `W` meets.
 
-    Exact rows and a known A stay. So does the `limit` on the spectral radius, or else stability.
+    Exact rows and a known A stay, and so does the `limit` on the spectral radius. Without one, a
+    stable A stays stable, unless the runs are re-lifted and so do not depend on that.
     """
-    windows, lifted = Windows.of(problem.regressors, steps), problem.regressors.lifted
-    steps, block = len(windows.v), moving_block(problem.regressors.frame)
+    lifted, block = problem.regressors.lifted, moving_block(problem.regressors.frame)
+    steps, room = len(windows.v), 1 - radius(W[:, lifted][block])
     width = 0.02 * (limit or 1) / steps
-    if limit is None and known_A is None and (room := 1 - radius(W[:, lifted][block])) > MARGIN:
+    if limit is None and known_A is None and room > MARGIN and not windows.relift:
         limit, width = 1.0, min(width, room)
     entries = np.ix_(problem.free, problem.unknown(known_A))
     # In these coordinates, a step in any direction does the same harm to the one-step fit.
     directions = problem.solver.directions(problem.X[:, problem.unknown(known_A)])
     reach = problem.misfit(W)[:, None] / np.sqrt(steps)
+    with np.errstate(all="ignore"):
+        best, least = W, windows.cost(W)[0]
+    if not np.isfinite(least):
+        raise InputError(
+            f"The fit diverges within {steps} steps, so it cannot be refined. Pass a smaller "
+            "refine, max_radius= or ridge=."
+        )
 
     def objective(position: Array) -> tuple[float, Array]:
         nonlocal best, least
@@ -54,14 +69,8 @@ def refined(
             gradient[:, lifted][block] += slope
         return cost, (reach * gradient[entries] @ directions.T).ravel()
 
-    with np.errstate(all="ignore"):
-        best, least = W, windows.cost(W)[0]
-        if not np.isfinite(least):
-            raise InputError(
-                f"The fit diverges within {steps} steps, so it cannot be refined. Pass a smaller "
-                "refine, max_radius= or ridge=."
-            )
-        if (start := np.zeros(len(reach) * len(directions))).size:
+    if (start := np.zeros(len(reach) * len(directions))).size:
+        with np.errstate(all="ignore"):
             optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=_SEARCH)
     return best
 

@@ -1,5 +1,6 @@
 """The error of simulations over stretches of the data, and its gradient in the weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,21 +23,23 @@ class Windows:
     """Stretches that start from a measured state. Arrays are (steps, windows, signals)."""
 
     regressors: Regressors
+    relift: bool
     start: Array
     v: Array
     goal: Array
     weight: Array
 
     @staticmethod
-    def of(regressors: Regressors, steps: int) -> "Windows":
+    def of(regressors: Regressors, steps: int, relift: bool) -> "Windows":
         record, frame = regressors.record, regressors.frame
-        slopes = len(frame.states) * len(list(regressors.scheduling or ()))
-        first, room = _places(record, steps, len(regressors.names) + slopes)
+        nonlinear = len(list(regressors.scheduling or ())) + relift * len(frame.observables)
+        first, room = _places(record, steps, len(regressors.names) + len(frame.states) * nonlinear)
         ahead = np.arange(min(steps, room.max()))[:, None]
         k = first + np.minimum(ahead, room - 1)
         goal = np.array([record.state(row + 1)[: len(record.measured)].T for row in k])
         return Windows(
             regressors,
+            relift,
             regressors(first)[regressors.lifted].T,
             record.u.T[k] - frame.u_op,
             goal - frame.y_op,
@@ -46,26 +49,34 @@ class Windows:
     def cost(self, W: Array) -> tuple[float, Array]:
         """Return the log of the squared output error, and its gradient in W."""
         lifted, frame = self.regressors.lifted, self.regressors.frame
-        C = frame.observables.recovery[: len(frame.outputs)]
+        phi, scheduling = frame.observables, self.regressors.scheduling
+        C = phi.recovery[: len(frame.outputs)]
         signals = self._simulated(W)
         error = (signals @ (C @ W).T - self.goal) * self.weight
         total = np.vdot(error, error) + 1e-30
 
-        adjoint = (2 / total * error * self.weight) @ C
+        # The adjoint at step k is the gradient in W·signals[k], and so it runs backwards.
+        adjoint, z = (2 / total * error * self.weight) @ C, signals[..., lifted]
         A, products = W[:, lifted], W[:, lifted.stop + len(frame.inputs) :]
-        slopes = self._slopes(signals[..., lifted]) if products.size else None
+        if scheduling is not None:
+            s_slopes = self._slopes(scheduling.values, z)[:, 1:]
+        if self.relift:
+            z_slopes = self._slopes(lambda points: phi(points[: len(phi.states)]), z)
         for k in range(len(adjoint) - 1, 0, -1):
-            adjoint[k - 1] += adjoint[k] @ A
-            if slopes is not None:
-                in_products = (adjoint[k] @ products).reshape(len(self.start), -1, self.v.shape[2])
-                in_x = np.einsum("wju,wu,xjw->wx", in_products, self.v[k], slopes[:, :, k])
-                adjoint[k - 1] += in_x @ frame.observables.recovery
+            in_z = adjoint[k] @ A
+            if scheduling is not None:
+                in_products = (adjoint[k] @ products).reshape(len(in_z), -1, len(frame.inputs))
+                in_s = np.einsum("wsu,wu->ws", in_products, self.v[k])
+                in_z += np.einsum("ws,xsw->wx", in_s, s_slopes[:, :, k]) @ phi.recovery
+            if self.relift:
+                in_z = np.einsum("wz,xzw->wx", in_z, z_slopes[:, :, k]) @ phi.recovery
+            adjoint[k - 1] += in_z
         return np.log(total), np.tensordot(adjoint, signals, ([0, 1], [0, 1]))
 
     def _simulated(self, W: Array) -> Array:
         """Return the regressors along the simulations."""
         lifted, scheduling = self.regressors.lifted, self.regressors.scheduling
-        products = lifted.stop + self.v.shape[2]
+        phi, products = self.regressors.frame.observables, lifted.stop + self.v.shape[2]
         signals, z = np.ones((*self.v.shape[:2], W.shape[1])), self.start
         signals[..., lifted.stop : products] = self.v
         for now, v in zip(signals, self.v, strict=True):
@@ -73,20 +84,18 @@ class Windows:
             if scheduling is not None:
                 s = scheduling.values(self._points(z, v))[1:].T
                 now[:, products:] = (s[:, :, None] * v[:, None]).reshape(len(v), -1)
-            z = now @ W.T
+            z = phi(phi.recover(W @ now.T)).T if self.relift else now @ W.T
         return signals
 
     def _points(self, z: Array, v: Array) -> Array:
         frame = self.regressors.frame
         return np.vstack([frame.observables.recover(z.T), (v + frame.u_op).T])
 
-    def _slopes(self, z: Array) -> Array:
-        """Return ∂s/∂x as (states, terms, steps, windows)."""
-        scheduling = self.regressors.scheduling
-        assert scheduling is not None
-        points = self._points(z.reshape(-1, z.shape[2]), self.v.reshape(-1, self.v.shape[2]))
-        found = partial_derivatives(scheduling.values, points, self.regressors.record.extent())
-        return found[:, 1:].reshape(len(found), -1, *z.shape[:2])
+    def _slopes(self, function: Callable[[Array], Array], z: Array) -> Array:
+        """Return ∂/∂x of a function of the signals, as (states, values, steps, windows)."""
+        points = self._points(np.concatenate(list(z)), np.concatenate(list(self.v)))
+        found = partial_derivatives(function, points, self.regressors.record.extent())
+        return found.reshape(*found.shape[:2], *z.shape[:2])
 
 
 def _places(record: Record, steps: int, size: int) -> tuple[np.ndarray, np.ndarray]:
