@@ -111,7 +111,7 @@ def _on_same_states(lpv: KoopmanLPV, A: Array, B_hat: Array, region: Region) -> 
 def _on_other_states(
     lpv: KoopmanLPV, own: Frame, A: Array, B_hat: Array, region: Region
 ) -> Aligned:
-    frame, inner = frame_of(lpv), internals_of(lpv)
+    frame = frame_of(lpv)
     plant = plant_of_model(lpv)
     probes = _probes(frame, region)
     output = readout(plant, own.observables, own.u_op, probes)

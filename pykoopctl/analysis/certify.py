@@ -7,16 +7,16 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.analysis.error_system import ErrorSystem, Parts, parts_of
-from pykoopctl.analysis.exchange import Accuracy, Outcome
+from pykoopctl.analysis.exchange import Accuracy
 from pykoopctl.analysis.methods import Options, solve
 from pykoopctl.checks import Array
 from pykoopctl.errors import SolverError, UnstableError
-from pykoopctl.lmi.design import Task
+from pykoopctl.lmi.design import Design, Task
 from pykoopctl.lmi.modes import stable_part
 from pykoopctl.lmi.storage import storage
 from pykoopctl.models.certificate import Certificate, ResidualShare
 from pykoopctl.models.regions import Box
-from pykoopctl.models.sweep import Query, Sweep, sweep
+from pykoopctl.models.sweep import Query, sweep
 from pykoopctl.progress import Clock
 
 #: Room for the round-off of a second check, which cuts a box in other places.
@@ -90,8 +90,11 @@ class Certifier:
                 "It could not be shown that the error leaves the modes which do not decay alone. "
                 "Pass discount= for an exponentially weighted bound."
             )
-        lower = _frozen_lower(outcome, search, self.p)
+        B = np.moveaxis(search.evaluate(outcome.witnesses[:, :_FROZEN_POINTS]), -1, 0)
+        lower = _largest_gain(found, self.p, B - found.B_hat)
         best = max(lower, outcome.optimum if cap is None else 0.0)
+        if B_hat is None:  # No B̂ is nearer to both of two frozen systems than half their distance.
+            best = outcome.optimum or _largest_gain(found, self.p, B - B[0]) / 2
         return Certificate(
             gamma=float(gamma),
             p=self.p,
@@ -136,10 +139,9 @@ def residual_peak(parts: Parts, clock: Clock) -> float:
     return float(peak.upper[0] * 1.001)
 
 
-def _frozen_lower(outcome: Outcome, search: Sweep, p: str) -> float:
-    """Return the largest norm among the frozen systems at the points that decide γ."""
-    modes, B = outcome.design.modes, search.evaluate(outcome.witnesses[:, :_FROZEN_POINTS])
-    if not outcome.design.gamma:
+def _largest_gain(found: Design, p: str, drives: Array) -> float:
+    """Return the largest norm among the LTI systems with the input matrices `drives`."""
+    if not found.gamma:
         return 0.0
-    drives = np.unique(np.moveaxis(B, -1, 0), axis=0) - outcome.design.B_hat
-    return max(modes.channel.gain(p, modes.left @ drive) for drive in drives)
+    channel, left = found.modes.channel, found.modes.left
+    return max(channel.gain(p, left @ drive) for drive in np.unique(drives, axis=0))

@@ -18,6 +18,9 @@ from pykoopctl.models.lpv import KoopmanLPV, internals_of, require_lpv
 from pykoopctl.models.regions import Region, as_region
 from pykoopctl.models.sweep import Sweep, finite_values, sweep
 
+_FITTED = "the fitted model, not the plant that the data came from"
+_SAMPLED = "the sampled plant, whose own integration error is not included"
+
 
 @dataclass(frozen=True, eq=False)
 class ErrorSystem:
@@ -146,7 +149,7 @@ def error_system(
         aligned.residual,
         frame.signals,
         labels,
-        "the fitted model, not the plant that the data came from" if inner.fitted else "",
+        _FITTED if inner.fitted else _SAMPLED if inner.sampled else "",
     )
     return ErrorSystem(region, discount, lpv, aligned, subject)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.errors import SolverError
+from pykoopctl.errors import InputError, SolverError
 from pykoopctl.lmi.design import MAX_ORDER, Design, Task, design
 from pykoopctl.models.regions import Box
 from pykoopctl.models.sweep import Query, Sweep
@@ -14,13 +14,13 @@ from pykoopctl.symbolic.bounding import Peak
 
 _MAX_ROUNDS = 40
 _PATIENCE = 6
-#: Under a time limit the first solve keeps this many states, so that a result comes at once.
-_FIRST_ORDER = 8
+#: The first solve keeps at most this many states: it finds the points that matter, cheaply.
+FIRST_ORDER = 12
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The relative losses in γ allowed to the solver, to strictness, to stopping and to a search."""
+    """The shares of γ that the solver, strictness, stopping and a search may each cost."""
 
     solver: float
     slack: float
@@ -32,6 +32,10 @@ class Accuracy:
         if isinstance(sweep.region, Box):
             return Accuracy(solver=1e-7, slack=1e-4, stop=2e-4, search=3e-4)
         return Accuracy(solver=1e-9, slack=1e-7, stop=1e-6, search=0.0)
+
+    def for_large_problem(self) -> "Accuracy":
+        """There the solver would spend most of its time on digits that it never reaches."""
+        return replace(self, solver=max(self.solver, 2e-6), stop=max(self.stop, 2e-5))
 
     @property
     def total(self) -> float:
@@ -64,44 +68,45 @@ def exchange(task: Task, sweep: Sweep, clock: Clock, start: Array | None = None)
     """
     accuracy = Accuracy.of(sweep)
     kept = offenders = sweep.points[:, :0] if start is None else start
-    most = MAX_ORDER if np.isinf(clock.limit) else _FIRST_ORDER
     outcomes: list[Outcome] = []
-    found, optimum = None, 0.0
+    found, most, optimum = None, FIRST_ORDER, 0.0
     for _ in range(_MAX_ROUNDS):
         began, extra = clock.elapsed, np.hstack([kept, offenders])
-        points = np.hstack([extra, sweep.points])
         B = np.concatenate([sweep.evaluate(extra), sweep.values], axis=2)
         try:
-            found = design(
-                task, B, np.arange(kept.shape[1]), found, most=most, tolerance=accuracy.solver
-            )
+            found = design(task, B, kept.shape[1], found, most=most, tolerance=accuracy.solver)
         except SolverError:
             if not outcomes:
                 raise
             break
+        if found.order > MAX_ORDER and np.isinf(clock.limit):
+            raise InputError(
+                f"The error system keeps {found.order} states after reduction, past the limit of "
+                f"{MAX_ORDER}. Use fewer observables, count fewer outputs with outputs=, or accept "
+                "a looser bound with time_limit=."
+            )
         optimum = max(optimum, found.optimum)
-        support = points[:, found.support]
-        peak = measure(found, sweep, np.hstack([support, kept]), clock, 1 + accuracy.stop)
-        witnesses = np.hstack([peak.points[:, :2], support, kept])
-        outcomes.append(Outcome(found, peak, witnesses, optimum))
-        gammas = [outcome.gamma(outcome.peak.attained) for outcome in outcomes]
-        clock.show(gammas[-1] / optimum - 1 if optimum else np.inf)
-
+        support = np.hstack([extra, sweep.points])[:, found.support]
         complete = found.order <= most
+        peak = measure(found, sweep, np.hstack([support, kept]), clock, complete + accuracy.stop)
+        outcomes.append(
+            Outcome(found, peak, np.hstack([peak.points[:, :2], support, kept]), optimum)
+        )
         if complete and peak.attained[0] <= 1 + accuracy.stop and peak.attained[1] <= 1:
             return _finished(outcomes[-1], sweep, clock)
-        stalled = task.cap is None and len(gammas) - np.argmin(gammas) > _PATIENCE
-        growth = 1 if complete else 6
-        if stalled or (
-            growth * (clock.elapsed - began) > clock.remaining and np.isfinite(min(gammas))
-        ):
+
+        gammas = [outcome.gamma(outcome.peak.attained) for outcome in outcomes]
+        clock.show(gammas[-1] / optimum - 1 if optimum else np.inf)
+        if not complete and most == MAX_ORDER:
             break
-        most = most if complete else min(MAX_ORDER, 3 * most // 2)
-        kept = np.unique(
-            np.hstack([peak.points[:, :2], support, kept[:, :0] if len(outcomes) < 3 else kept]),
-            axis=1,
-        )
-        offenders = peak.points[:, 2:]
+        if not complete:  # Under a time limit the order grows in steps, each with a valid result.
+            most = MAX_ORDER if np.isinf(clock.limit) else min(MAX_ORDER, 3 * most // 2)
+            accuracy = accuracy.for_large_problem()
+        late = (1 if complete else 6) * (clock.elapsed - began) > clock.remaining
+        stalled = task.cap is None and len(gammas) - np.argmin(gammas) > _PATIENCE
+        if stalled or (late and np.isfinite(min(gammas))):
+            break
+        kept, offenders = np.unique(outcomes[-1].witnesses, axis=1), peak.points[:, 2:]
     best = min(outcomes, key=lambda outcome: outcome.gamma(outcome.peak.attained))
     return _finished(replace(best, optimum=optimum), sweep, clock)
 

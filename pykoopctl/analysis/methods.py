@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.analysis.exchange import Accuracy, Outcome, exchange, measure
+from pykoopctl.analysis.exchange import FIRST_ORDER, Accuracy, Outcome, exchange, measure
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.lmi.design import MAX_ORDER, Design, Task, design
@@ -75,22 +75,27 @@ def solve(
         return exchange(task, search, clock, start)
     if not isinstance(search, Proof) and options.vertices is None:
         raise InputError(
-            f'method="{options.method}" needs a formula for B, and the plant or an observable is '
-            'a Python function with none. Use method="auto", which samples, or method="grid".'
+            f'method="{options.method}" needs a formula for B, but the plant or an observable '
+            'is a Python function with none. Use method="auto", which samples, or method="grid".'
         )
     # Bounding B once finds any pole, before a solver is fed with one.
     n, m = search.field.shape
     search.maximise(Query(np.eye(n)[None], np.zeros((n, m)), rtol=10.0), clock)
     if options.method == "polytope":
-        return _on_polytope(task, search, options.vertices, clock)
-    assert isinstance(search, Proof)
-    return _on_fraction(task, search, clock)
+        outcome = _on_polytope(task, search, options.vertices, clock)
+    else:
+        assert isinstance(search, Proof)
+        outcome = _on_fraction(task, search, clock)
+    # The optimum for some true points shows what the method's overestimate costs.
+    B = np.concatenate([search.evaluate(outcome.witnesses), search.values], axis=2)
+    reference = design(task, B, 2, outcome.design, most=FIRST_ORDER, tolerance=1e-7)
+    return replace(outcome, optimum=reference.optimum)
 
 
 def _on_polytope(task: Task, search: Sweep, given: Any, clock: Clock) -> Outcome:
     n, m = search.field.shape
     if given is not None:
-        vertices = _read_vertices(given, n, m)
+        vertices, task = _read_vertices(given, n, m), replace(task, slack=1e-6)
     elif isinstance(search, Proof) and search.axes:
         vertices = search.boxes.polytope(_POLYTOPE_NUMBERS // (n * m))
     else:
@@ -132,7 +137,7 @@ def _on_fraction(task: Task, search: Proof, clock: Clock) -> Outcome:
         raise InputError(f'method="lfr" cannot represent B: {error}. Use method="auto".') from None
     tolerance = Accuracy.of(search).solver
     task = replace(task, fraction=represented)
-    found = design(task, search.values, np.empty(0, int), None, most=MAX_ORDER, tolerance=tolerance)
+    found = design(task, search.values, 0, None, most=MAX_ORDER, tolerance=tolerance)
     return _confirmed(found, 1.0, search, clock)
 
 

@@ -103,7 +103,7 @@ def _linear_norm(system: Any, p: str) -> float:
         system = ct.ss(system)
     if not isinstance(system, ct.StateSpace):
         raise InputError(
-            f"norm() takes a StateSpace or the result of error_system(), not a {type(system).__name__}."
+            f"norm() takes a StateSpace or an ErrorSystem, not a {type(system).__name__}."
         )
     A, B, C, D = (
         checks.real_array(getattr(system, name), f"The system's {name}") for name in "ABCD"
@@ -147,19 +147,30 @@ def amplitude_bound(error: ErrorSystem, input_peak: float) -> float:
     1.0
     """
     parts, input_peak = parts_of(error), checks.positive(input_peak, "input_peak", or_zero=True)
-    A, n = parts.channel.A, len(parts.subject.A)
-    if parts.subject.discrete:
-        size = np.linalg.norm(A, 2)
-        decay, needs = 1 - size, f"the largest singular value of A below 1, but it is {size:.6g}"
-    else:
-        size = np.linalg.eigvalsh(A + A.T)[-1] / 2
-        decay, needs = -size, f"the logarithmic norm of A below 0, but it is {size:.6g}"
-    if decay <= 1e-12 * abs(size):
+    decay, needs = contraction(parts)
+    if decay <= 0:
         raise InputError(
             f'The amplitude bound needs {needs}. norm(error, "peak") needs only a stable A, and '
             "error_tube works for any."
         )
     with Clock("Bounding the amplitude") as clock:
-        beta = suprema(parts.sweep(), np.eye(n)[None], parts.aligned.B_hat, 2e-4, clock)[0]
-        weight = parts.discount if parts.discount and parts.subject.discrete else 1.0
-        return float(weight * (beta * input_peak + residual_peak(parts, clock)) / decay)
+        return amplitude_gain(parts, clock) * input_peak + residual_peak(parts, clock) / decay
+
+
+def contraction(parts: Parts) -> tuple[float, str]:
+    """Return what the amplitude bound divides by, and in words what it needs to be positive."""
+    A = parts.channel.A
+    if parts.subject.discrete:
+        size = np.linalg.norm(A, 2)
+        decay = (1 - size - 1e-13) / (parts.discount or 1.0)
+        return float(decay), f"the largest singular value of A below 1, but it is {size:.6g}"
+    size = np.linalg.eigvalsh(A + A.T)[-1] / 2
+    decay = -size - 1e-13 * np.abs(A).max()
+    return float(decay), f"the logarithmic norm of A below 0, but it is {size:.6g}"
+
+
+def amplitude_gain(parts: Parts, clock: Clock) -> float:
+    """Return β / (1 - σ̄(A)), for an A that contracts."""
+    whole = np.eye(len(parts.subject.A))[None]
+    beta = suprema(parts.sweep(), whole, parts.aligned.B_hat, 2e-4, clock)[0]
+    return float(beta / contraction(parts)[0])

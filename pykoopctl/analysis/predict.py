@@ -93,12 +93,16 @@ def lti_states(A: Array, B: Array, dt: Timebase, t: Array, v: Array, z0: Array) 
     """Return the states (states, times) of z⁺ = A z + B v."""
     if dt:
         return linear_states(A, B @ v, z0)
-    # The input is a ramp over each step; one exponential gives the response to all its parts.
-    (n, m), h = B.shape, t[1] - t[0]
+    flow, forced = np.split(ramp_response(A, B, t[1] - t[0]), [len(A)], axis=1)
+    return linear_states(flow, forced @ np.vstack([v, np.diff(v, append=v[:, -1:])]), z0)
+
+
+def ramp_response(A: Array, B: Array, h: float) -> Array:
+    """Return the map from [z; v; change in v] to z a time h later, for z' = A z + B v."""
+    n, m = B.shape
     joint = np.zeros((n + 2 * m, n + 2 * m))
     joint[:n, : n + m], joint[n : n + m, n + m :] = np.hstack([A, B]) * h, np.eye(m)
-    flow, held, ramp = np.split(linalg.expm(joint)[:n], [n, n + m], axis=1)
-    return linear_states(flow, held @ v + ramp @ np.diff(v, append=v[:, -1:]), z0)
+    return linalg.expm(joint)[:n]
 
 
 def nonlinear_states(system: ct.NonlinearIOSystem, t: Array, u: Array, x0: Array) -> Array:

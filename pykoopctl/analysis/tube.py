@@ -80,7 +80,7 @@ def _supports(search: Sweep, kernel: Array, clock: Clock) -> Array:
     """Bound max |row·w| for each row of the kernel."""
     maps, zero = kernel.reshape(-1, 1, kernel.shape[2]), np.zeros((kernel.shape[2], 1))
     sizes = typical(search, maps, zero).reshape(kernel.shape[:2])
-    enough = _RTOL * np.cumsum(sizes, axis=0) / len(kernel)
+    enough = np.cumsum(_RTOL / len(kernel) * sizes, axis=0)
     return suprema(search, maps, zero, _RTOL, clock, enough.ravel()).reshape(sizes.shape)
 
 

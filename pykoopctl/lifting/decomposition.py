@@ -11,7 +11,7 @@ from pykoopctl.errors import InputError
 from pykoopctl.models.dictionaries import deviation
 from pykoopctl.models.dynamics import Map
 from pykoopctl.models.span import express
-from pykoopctl.symbolic.algebra import vanishes
+from pykoopctl.symbolic.algebra import identical
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.parser import quoted
 from pykoopctl.symbolic.polynomial import Ring, coefficient_matrix, exponents
@@ -47,8 +47,8 @@ def decompose(
     guess = _by_values(targets, basis, probes)
     found = found or Decomposition(guess.weights, np.zeros_like(guess.closed))
     weights, closed = found.weights.copy(), found.closed.copy()
-    for row in np.flatnonzero(guess.closed & ~closed):
-        if vanishes(_difference(targets.select([row]), guess.weights[row], basis)):
+    for row in np.flatnonzero(guess.closed & ~closed).tolist():
+        if identical(_both_sides(targets.select([row]), guess.weights[row], basis)):
             weights[row], closed[row] = guess.weights[row], True
     same_culprit = closed.argmin() == found.closed.argmin()
     return Decomposition(weights, closed, found.missing if same_culprit else None)
@@ -58,9 +58,9 @@ def deviation_names(names: Sequence[str], centre: Array) -> list[str]:
     return [deviation(quoted(name), value) for name, value in zip(names, centre, strict=True)]
 
 
-def _difference(target: Program, weights: Array, basis: Program) -> Program:
+def _both_sides(target: Program, weights: Array, basis: Program) -> Program:
     return Program.record(
-        lambda p: [target.run(p)[0] - weights @ np.array(basis.run(p), dtype=object)], basis.arity
+        lambda p: [target.run(p)[0], weights @ np.array(basis.run(p), dtype=object)], basis.arity
     )
 
 
@@ -73,7 +73,7 @@ def _by_terms(
     weights, left = express(
         coefficient_matrix(goals, monomials), coefficient_matrix(rows, monomials), by_entry=True
     )
-    closed = ~left.any(axis=1)
+    closed = ~np.any(left, axis=1)
     if closed.all():
         return Decomposition(weights, closed)
     row = left[closed.argmin()]
@@ -96,4 +96,4 @@ def _by_values(targets: Map, basis: Map, probes: Array) -> Decomposition:
             "it is defined with region= or operating_point=."
         )
     weights, left = express(goals[:, defined], rows[:, defined], by_entry=False)
-    return Decomposition(weights, ~left.any(axis=1))
+    return Decomposition(weights, ~np.any(left, axis=1))

@@ -5,7 +5,7 @@ import numpy as np
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.lifting.decomposition import Decomposition
-from pykoopctl.lmi.channel import Channel
+from pykoopctl.lmi.channel import Channel, row_triangle
 from pykoopctl.lmi.stabilising import stabilised
 
 #: The fit must decay at least this share as fast as the plant's slowest mode at its equilibrium.
@@ -37,7 +37,7 @@ def fitted_matrix(
     # Rows move in proportion to how badly they fit anyway; those that close stay exact.
     freedom = np.sqrt(np.mean((successors - A @ z) ** 2, axis=1)) * ~known.closed
     moving = np.flatnonzero(np.ptp(z, axis=1) > 0)
-    spread = np.linalg.qr(z[moving].T, mode="r").T
+    spread = row_triangle(z[moving].T).T
     block = np.ix_(moving, moving)
     try:
         A[block] = stabilised(A[block], freedom[moving], spread, limit, discrete)

@@ -22,6 +22,7 @@ from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.observables import Observables
 from pykoopctl.models.regions import Region, as_region
 from pykoopctl.models.resolving import probe_points, resolve_observables
+from pykoopctl.models.sampling import SampledPlant
 from pykoopctl.models.sweep import finite_values
 from pykoopctl.symbolic.fields import Opaque
 
@@ -109,6 +110,7 @@ def lift(
         frame=Frame(phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op),
         residual=r,
         plant=dynamics,
+        sampled=isinstance(plant, SampledPlant),
         name=f"{plant.name}_lifted",
     )
 
@@ -179,7 +181,7 @@ def _not_closed(plant: Dynamics, phi: Observables, found: Decomposition) -> Inpu
     ways = "call lift(plant) to search for a closure, or pass region= to fit an approximate model."
     if found.missing is None:
         return InputError(
-            f"The observables do not close: {moved} is outside their span. Add what it needs, {ways}"
+            f"The observables do not close: {moved} is outside their span. Add to them, {ways}"
         )
     term, weight = found.missing
     if term == "1":

@@ -70,7 +70,7 @@ def _mixed(program: Program, mix: Array) -> Formula:
     """Return the column ``mix @ program``, without the outputs that cancel or are not used."""
     steps, first, which = np.unique(program.outputs, return_index=True, return_inverse=True)
     merged = mix @ np.eye(len(steps))[which]
-    used = merged.any(axis=0)
+    used = np.any(merged, axis=0)
     used[0] |= not used.any()
     return Formula(program.select(first[used]), (len(mix), 1), merged[:, used])
 

@@ -78,6 +78,11 @@ def powers_of_two(sizes: Array) -> Array:
     return np.exp2(np.rint(np.log2(np.where(sizes > 0, sizes, 1.0))))
 
 
+def row_triangle(M: Array) -> Array:
+    """Return the triangular R with RᵀR = MᵀM."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
+
+
 def square_root(Q: Array) -> Array:
     """Return F with F Fᵀ = Q, for a semidefinite Q whose rows may differ widely in scale."""
     sizes = np.sqrt(np.maximum(np.diag(Q), 0.0))

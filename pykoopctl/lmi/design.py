@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError
 from pykoopctl.lmi.channel import Channel
 from pykoopctl.lmi.modes import Modes, stable_part
 from pykoopctl.lmi.programs import Ellipsoid, WorkingSet, least_gain, nearest_centre
@@ -16,7 +15,9 @@ from pykoopctl.symbolic.exploring import separated
 from pykoopctl.symbolic.fractional import Fraction
 
 #: The most states that may remain after reduction. The solver's time grows with their sixth power.
-MAX_ORDER = 60
+MAX_ORDER = 50
+_WORST = 300
+_PATCHES = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,26 +66,21 @@ def stacked_maps(whitening: Array, guard: Array) -> Array:
 
 
 def design(
-    task: Task, B: Array, kept: np.ndarray, last: Design | None, *, most: int, tolerance: float
+    task: Task, B: Array, kept: int, last: Design | None, *, most: int, tolerance: float
 ) -> Design:
     """Solve on a working set of the samples B (states, inputs, points), with `most` states.
 
-    The working set holds the samples `kept`, and those that the `last` design serves worst.
+    The working set holds the first `kept` samples, and those that the `last` design serves worst.
     """
     centre = (B.min(axis=2) + B.max(axis=2)) / 2 if task.B_hat is None else task.B_hat
     modes = stable_part(task.channel, B, centre, task.noise)
     D = np.tensordot(modes.left, B - centre[..., None], 1)
-    varying = D.any(axis=(0, 2))  # An input whose column is constant is best left as it is.
+    varying = np.any(D, axis=(0, 2))  # An input whose column is constant is best left as it is.
     D = D[:, varying]
     B_hat, core, optimum, support = centre.copy(), np.zeros((len(D), 0)), 0.0, np.empty(0, int)
 
-    small = reduce(modes.channel, task.p, D, most) if D.size else None
+    small = reduce(modes.channel, task.p, D, most, task.slack / 10) if D.size else None
     if small is not None:
-        if small.order > MAX_ORDER:
-            raise InputError(
-                f"The error system keeps {small.order} states after reduction, past the limit of "
-                f"{MAX_ORDER}. Use fewer observables, or count fewer outputs with outputs=."
-            )
         d = np.tensordot(small.project, D, 1)
         images = (
             d
@@ -120,7 +116,7 @@ def _projected(B: Fraction, to_d: Array, centre: Array, varying: np.ndarray) -> 
 
 
 def _ellipsoid(
-    task: Task, small: Reduction, d: Array, kept: np.ndarray, images: Array, tolerance: float
+    task: Task, small: Reduction, d: Array, kept: int, images: Array, tolerance: float
 ) -> Ellipsoid:
     """Solve the task's program. `images` are the samples as the last design weighs them."""
     r, m, _ = d.shape
@@ -128,14 +124,14 @@ def _ellipsoid(
     flat = d.reshape(r * m, -1)
     extremes = np.concatenate([flat.argmin(axis=1), flat.argmax(axis=1)])  # They keep W bounded.
     offenders = separated(flat, scores, 10 + r * m, 0.05)
-    whole = np.unique(np.concatenate([kept, extremes, offenders]))
+    whole = np.unique(np.concatenate([np.arange(kept), extremes, offenders]))
     if task.cap is not None and task.excitation is not None:
         limits = task.cap / small.unit, task.excitation
         found = nearest_centre(
             small, task.p, d, whole, *limits, solver=task.solver, tolerance=tolerance
         )
     else:
-        seen = task.fraction or _working_set(whole, images, scores, (r + m) * (r + m + 1) // 2)
+        seen = task.fraction or _working_set(whole, flat, images, scores)
         free = task.B_hat is None
         found = least_gain(
             small, task.p, d, seen, free=free, solver=task.solver, tolerance=tolerance
@@ -145,12 +141,17 @@ def _ellipsoid(
     return replace(found, metric=found.metric / max(1.0, reach.max()))
 
 
-def _working_set(whole: np.ndarray, images: Array, scores: Array, unknowns: int) -> WorkingSet:
-    """Add many more samples as scalar inequalities, which are cheap: the worst, and a spread."""
-    count = int(np.clip(3 * unknowns, 600, 1200))
+def _working_set(whole: np.ndarray, flat: Array, images: Array, scores: Array) -> WorkingSet:
+    """Add many more samples as scalar inequalities, which are cheap.
+
+    They are the worst, and the best of every patch, any of which the next ellipsoid may touch.
+    """
     order = np.argsort(-scores, kind="stable")
-    others = order[count // 2 : max(len(order) // 2, count)]
-    partial = np.concatenate([order[: count // 2], others[:: max(1, 2 * len(others) // count)]])
+    directions = np.random.default_rng(0).normal(size=(5, len(flat)))
+    sketch = directions @ flat[:, order]
+    cells = np.floor(sketch / (0.6 * sketch.std(axis=1, keepdims=True) + 1e-300))
+    _, first = np.unique(directions[:, 0] @ cells, return_index=True)
+    partial = np.union1d(order[:_WORST], order[np.sort(first[first >= _WORST])[:_PATCHES]])
     if images.shape[1] == 1:
         partial = np.union1d(whole, partial)
         return WorkingSet(whole[:0], partial, np.ones((1, len(partial))))

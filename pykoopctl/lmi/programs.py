@@ -16,7 +16,7 @@ from pykoopctl.symbolic.fractional import Fraction
 class Ellipsoid:
     """All d with ‖metric·(d - centre)‖ ≤ 1.
 
-    `gamma` is the program's optimum, and `support` holds the samples that decide it.
+    `gamma` is no more than the program's optimum, and `support` holds the samples that decide it.
     """
 
     centre: Array
@@ -73,10 +73,11 @@ def least_gain(
     ]
     vectors = np.einsum("imk,mk->ik", outers[..., seen.partial], seen.directions)
     partial = problem.add_constraint(conditions.along_directions(Z, vectors, level))
-    solve(problem, solver, tolerance)
+    doubt = solve(problem, solver, tolerance)
     weights = np.concatenate([[_weight(c) for c in whole], np.ravel(partial.dual)])
     support = _support(np.concatenate([seen.whole, seen.partial]), weights, Z.dim + 1)
-    return _ellipsoid(Z, level, r, m, support, solver)
+    found = _ellipsoid(Z, level, r, m, support, solver)
+    return replace(found, gamma=found.gamma * np.sqrt(1 - doubt))
 
 
 def _ellipsoid(Z: Any, level: Any, r: int, m: int, support: np.ndarray, solver: str) -> Ellipsoid:

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from pykoopctl.checks import Array
-from pykoopctl.lmi.channel import Channel, paths, square_root
+from pykoopctl.lmi.channel import Channel, paths, row_triangle, square_root
 
-#: Parts of the system with a smaller share of its gain are left to the final check.
-_NEGLIGIBLE = 3e-7
+#: The square roots of Gramians cannot tell smaller shares of the gain from round-off.
+_RESOLUTION = 3e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ def principal_axes(D: Array) -> tuple[Array, Array]:
     flat = D.reshape(len(D), D.shape[1] * D.shape[2])
     sizes = np.abs(flat).max(axis=1, initial=0)
     used = sizes > 0
-    triangle = np.linalg.qr((flat[used] / sizes[used, None]).T, mode="r")
+    triangle = row_triangle((flat[used] / sizes[used, None]).T)
     axes, lengths, _ = np.linalg.svd(triangle.T / np.sqrt(D.shape[2]), full_matrices=False)
     kept = lengths > 1e-11 * lengths.max(initial=0)
     U, V = np.zeros((len(D), kept.sum())), np.zeros((kept.sum(), len(D)))
@@ -41,16 +42,20 @@ def principal_axes(D: Array) -> tuple[Array, Array]:
     return U, V
 
 
-def reduce(channel: Channel, p: str, D: Array, most: int) -> Reduction | None:
-    """Reduce a stable channel driven by samples D to `most` states; None if its gain is zero."""
+def reduce(channel: Channel, p: str, D: Array, most: int, negligible: float) -> Reduction | None:
+    """Reduce a stable channel driven by samples D to `most` states; None if its gain is zero.
+
+    Parts with a `negligible` share of the gain are left to the final check.
+    """
+    negligible = max(negligible, _RESOLUTION)
     U, V = principal_axes(D)
-    left, right, hankel = _balancing(channel, U, _NEGLIGIBLE)
+    left, right, hankel = _balancing(channel, U, negligible)
     if not (order := len(hankel)):
         return None
     small = channel.transformed(left[:most], right[:, :most])
     effect = np.sqrt(hankel[:most, None]) * (left[:most] @ U)
     _, gains, directions = np.linalg.svd(effect, full_matrices=False)
-    kept = gains > _NEGLIGIBLE * gains[0]
+    kept = gains > negligible * gains[0]
     # The best weight on a whitened direction is near its gain, so this makes the optimal W near I.
     weights = np.sqrt(gains[kept] / gains[0])
     project, embed = weights[:, None] * directions[kept] @ V, U @ directions[kept].T / weights
@@ -60,6 +65,11 @@ def reduce(channel: Channel, p: str, D: Array, most: int) -> Reduction | None:
     U = left[:most] @ embed
     left, right, _ = _balancing(small, U, 1e-12)
     small, U = small.transformed(left, right), left @ U
+    # Rotations that make A and U triangular leave the solver a quarter of the nonzeros.
+    A, rotation = linalg.schur(small.A)
+    small = replace(small, A=A, C=small.C @ rotation)
+    U, turn = linalg.rq(rotation.T @ U)
+    project, embed = turn @ project, embed @ turn.T
     unit = small.gain(p, U)
     if small.discrete:
         small, U = replace(small, C=small.C / np.sqrt(unit)), U / np.sqrt(unit)
@@ -68,7 +78,7 @@ def reduce(channel: Channel, p: str, D: Array, most: int) -> Reduction | None:
         scale = np.sqrt(unit * (rate if p == "inf" else np.sqrt(rate)))
         small, U = Channel(small.A / rate, small.C / scale, False), U / scale
     if len(small.C) > len(small.A):
-        small = replace(small, C=np.linalg.qr(small.C, mode="r"))
+        small = replace(small, C=row_triangle(small.C))
     embed[~paths(channel.A)[channel.C.any(axis=0)].any(axis=0)] = 0.0  # Unobserved rows stay put.
     return Reduction(small, U, project, embed, unit, order)
 

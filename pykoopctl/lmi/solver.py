@@ -22,11 +22,14 @@ def require_solver(name: Any) -> str:
     return str(name)
 
 
-def solve(problem: Any, solver: str, tolerance: float) -> None:
-    """Solve in place. An inaccurate answer will do, since every bound is checked afterwards."""
+def solve(problem: Any, solver: str, tolerance: float) -> float:
+    """Solve in place, and return the share by which the objective may exceed its optimum.
+
+    An inaccurate answer will do, since every bound is checked afterwards.
+    """
     import cvxopt.solvers
 
-    options = {
+    options: dict[str, Any] = {
         "rel_ipm_opt_tol": tolerance,
         "abs_ipm_opt_tol": tolerance / 10,
         "rel_prim_fsb_tol": 10 * tolerance,
@@ -34,7 +37,7 @@ def solve(problem: Any, solver: str, tolerance: float) -> None:
     }
     # Naming the KKT solver keeps PICOS from falling back to a dense one that exhausts memory.
     if solver == "cvxopt":
-        options |= {"cvxopt_kktsolver": "chol"}  # type: ignore[dict-item]
+        options["cvxopt_kktsolver"] = "chol"
     users_options = dict(cvxopt.solvers.options)  # PICOS overwrites them.
     try:
         with warnings.catch_warnings():
@@ -49,6 +52,11 @@ def solve(problem: Any, solver: str, tolerance: float) -> None:
         cvxopt.solvers.options.update(users_options)
     if not all(variable.valued for variable in problem.variables.values()):
         raise failure(solver, f"status: {solution.problemStatus}")
+    if solution.claimedStatus == "optimal":
+        return tolerance
+    report = solution.info.get("cvxopt_sol", {})
+    measures = report.get("relative gap"), report.get("dual infeasibility")
+    return 1.0 if None in measures or measures[1] > 1e-5 else min(sum(measures), 1.0)
 
 
 def failure(solver: str, detail: str) -> SolverError:

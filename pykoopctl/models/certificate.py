@@ -16,7 +16,7 @@ from pykoopctl.lmi.storage import whitening
 from pykoopctl.models.regions import Box, Region
 from pykoopctl.models.sweep import Query, sweep
 from pykoopctl.progress import Clock
-from pykoopctl.symbolic.fields import Field, Formula
+from pykoopctl.symbolic.fields import Field, Formula, Opaque
 
 _METHODS = {
     "auto": "branch and bound on enclosures of B",
@@ -199,7 +199,7 @@ class Certificate:
         return html_table(["Certificate", ""], self._rows())
 
 
-def rounded_up(value: float, digits: int = 6) -> str:
+def rounded_up(value: float, digits: int = 7) -> str:
     """Write a bound so that rounding never makes it smaller."""
     if not 0 < value < math.inf:
         return f"{value:g}"
@@ -212,6 +212,12 @@ def bound_to(certificate: Certificate, A: Array, B_hat: Array) -> Certificate:
     if not (np.array_equal(A, certificate._subject.A) and np.array_equal(B_hat, certificate.B_hat)):
         return voided(certificate)
     return replace(certificate, B_hat=B_hat, _subject=replace(certificate._subject, A=A))
+
+
+def can_verify(certificate: Certificate) -> bool:
+    """Tell whether the certificate still has its B and r, which a saved function does not."""
+    fields = certificate._subject.B, certificate._subject.residual
+    return not any(isinstance(f, Opaque) and f.function is None for f in fields)
 
 
 def voided(certificate: Certificate) -> Certificate:

@@ -62,9 +62,7 @@ class Dynamics:
                 raise InputError("A plant with no output function has one output for each state.")
             return Dynamics(states, inputs, outputs, plant.dt, update.traced(probes), same)
         if not plant.noutputs:
-            raise InputError(
-                "The plant has an output function, so it must say what its outputs= are."
-            )
+            raise InputError("The plant has an output function, so it must name its outputs=.")
         output = replace(update, function=plant.outfcn, size=plant.noutputs, role="output")
         maps = update.traced(probes), output.traced(probes)
         return Dynamics(states, inputs, tuple(plant.output_labels), plant.dt, *maps)

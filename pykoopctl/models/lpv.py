@@ -43,13 +43,14 @@ class KoopmanLPV(Framed, ct.NonlinearIOSystem):
         residual: Field | None = None,
         plant: Dynamics | None = None,
         fitted: bool = False,
+        sampled: bool = False,
         name: str | None = None,
     ) -> None:
         # B and the residual (one column) are functions of `frame.signals`, in physical units.
         self.A, self.C, self.D = A, C, D
         self._frame = frame
         self._input_matrix, self._residual = B, residual
-        self._plant, self._fitted = plant, fitted
+        self._plant, self._fitted, self._sampled = plant, fitted, sampled
         ct.NonlinearIOSystem.__init__(
             self,
             self._update,
@@ -116,7 +117,8 @@ class KoopmanLPV(Framed, ct.NonlinearIOSystem):
             f"Observables ({len(self.observables)}): {checks.listing(self.observables, most=30)}\n"
             f"Inputs: {checks.listing(frame.inputs)}\n"
             f"Outputs: {checks.listing(frame.outputs)}\n"
-            f"B depends on: {checks.listing(depends)}\n\nA = {np.array2string(self.A, prefix='A = ')}"
+            f"B depends on: {checks.listing(depends)}\n\n"
+            f"A = {np.array2string(self.A, prefix='A = ')}"
         )
 
     def _repr_markdown_(self) -> None:
@@ -137,10 +139,11 @@ class Internals:
     residual: Field | None
     plant: Dynamics | None
     fitted: bool
+    sampled: bool
 
 
 def internals_of(lpv: KoopmanLPV) -> Internals:
-    return Internals(lpv._input_matrix, lpv._residual, lpv._plant, lpv._fitted)
+    return Internals(lpv._input_matrix, lpv._residual, lpv._plant, lpv._fitted, lpv._sampled)
 
 
 def require_lpv(lpv: Any) -> KoopmanLPV:

@@ -73,6 +73,12 @@ class KoopmanStateSpace(Framed, ct.StateSpace):
         return _rebuild, (self._definition(), self._frame, self.certificate, name, labels)
 
 
+def without_bound(model: KoopmanStateSpace) -> KoopmanStateSpace:
+    """Void the model's certificate, and return the model."""
+    model._certificate = model._certificate and voided(model._certificate)
+    return model
+
+
 def _rebuild(
     definition: tuple[Any, ...],
     frame: Frame,

@@ -20,10 +20,11 @@ def plant(
     *,
     inputs: Sequence[str] | str,
     dt: bool | float,
+    outputs: Mapping[str, Any] | None = None,
     params: Mapping[str, float] | None = None,
     name: str | None = None,
 ) -> ct.NonlinearIOSystem:
-    """Build a nonlinear plant, whose outputs are its states, from its equations.
+    """Build a nonlinear plant from its equations.
 
     Parameters
     ----------
@@ -34,6 +35,8 @@ def plant(
         The names of the inputs.
     dt : float or True
         0 for continuous time; True or the sampling time for discrete time.
+    outputs : dict, optional
+        An expression for each output. By default, the outputs are the states.
     params : dict, optional
         Named constants. As for any `control.nlsys`, a simulation can override them.
     name : str, optional
@@ -51,6 +54,8 @@ def plant(
     """
     if not isinstance(equations, Mapping) or not equations:
         raise InputError('equations must be a dict by state, such as {"x": "0.5*x + u"}.')
+    if outputs is not None and not (isinstance(outputs, Mapping) and outputs):
+        raise InputError('outputs must be a dict of expressions, such as {"y": "2*x"}.')
     if not isinstance(params, Mapping | None):
         raise InputError('params must be a dict of numbers, such as {"a": 0.5}.')
     if not isinstance(inputs, str | list | tuple):
@@ -68,13 +73,13 @@ def plant(
         )
     if name is not None and (not isinstance(name, str) or "." in name):
         raise InputError(f"The name {name!r} must be text without dots, as python-control asks.")
-    update = _Equations(_program(equations, names), tuple(values))
+    update = _compiled(equations, names, tuple(values))
     return ct.NonlinearIOSystem(
         update,
-        None,
+        outputs and _compiled(outputs, names, tuple(values)),
         states=states,
         inputs=inputs,
-        outputs=states,
+        outputs=[_name(label) for label in outputs or states],
         dt=checks.timebase(dt),
         params=values,
         name=name,
@@ -90,7 +95,9 @@ def _name(label: Any) -> str:
     return text
 
 
-def _program(equations: Mapping[str, Any], names: list[str]) -> Program:
+def _compiled(
+    equations: Mapping[str, Any], names: list[str], parameters: tuple[str, ...]
+) -> "_Equations":
     texts = []
     for state, equation in equations.items():
         if (text := as_text(equation)) is None:
@@ -104,17 +111,21 @@ def _program(equations: Mapping[str, Any], names: list[str]) -> Program:
         return [parse(text, dict(zip(names, arguments, strict=True))) for text in texts]
 
     try:
-        return Program.record(evaluate, len(names))
+        return _Equations(Program.record(evaluate, len(names)), parameters, str(texts))
     except NoFormulaError as error:
         raise InputError(f"The equations cannot be used: {error}.") from None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _Equations:
-    """An update function, in python-control's form, that runs a program."""
+    """An update or output function, in python-control's form, that runs a program."""
 
     program: Program
     parameters: tuple[str, ...]
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
 
     def __call__(self, t: float, x: Any, u: Any, params: Mapping[str, float]) -> np.ndarray:
         arguments = np.concatenate([np.ravel(x), np.ravel(u), [params[p] for p in self.parameters]])

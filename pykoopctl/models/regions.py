@@ -222,7 +222,7 @@ def as_region(region: Any, signals: Sequence[str]) -> Region:
         region = box(region)
     if not isinstance(region, Region):
         raise InputError(
-            f"The region must come from box(), grid() or points(), not be a {type(region).__name__}."
+            f"The region must come from box(), grid() or points(), not a {type(region).__name__}."
         )
     checks.require_names(region.values, signals, "the region")
     return region

@@ -131,13 +131,16 @@ def choose_substeps(
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _HeldInput:
     """The update function of a sampled plant."""
 
     rate: Callable[..., Any]
     dt: float
     substeps: int
+
+    def __repr__(self) -> str:
+        return f"the flow of {self.rate!r}"
 
     def __call__(self, t: float, x: Any, u: Any, params: Mapping[str, Any]) -> np.ndarray:
         def rate(state: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ MAX_FUNCTION_POINTS = 2_000_000
 _SAMPLE = 4096
 _CHUNK = 1_000_000  # Numbers, not points.
 _CACHE = 12_000_000
-_OFFENDERS = 2000
+_OFFENDERS = 6000
 
 
 def finite_values(field: Field, what: str, signals: tuple[str, ...], points: Array) -> Array:

@@ -1,6 +1,7 @@
 """What all figures share: their axes, their result, and safe labels."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import control as ct
@@ -56,3 +57,12 @@ def finished(axes: Sequence["Axes"]) -> ct.ControlPlot:
         row[0] = list(one.lines)
     grid = np.array(axes, dtype=object).reshape(-1, 1)
     return ct.ControlPlot(lines, grid, axes[0].figure, legend=axes[0].get_legend())
+
+
+def write_figure(plot: ct.ControlPlot, title: str, path: Path) -> None:
+    """Give a figure its title, save it, and close it."""
+    try:
+        plot.figure.suptitle(literal(title))
+        plot.figure.savefig(path, dpi=130)
+    finally:
+        plt.close(plot.figure)

@@ -115,21 +115,27 @@ def undefined_term(program: Program, point: Array, names: Sequence[str]) -> str:
     return "" if finite.all() else describe_step(program, int(finite.argmin()), [*names, "λ"])
 
 
-def vanishes(program: Program) -> bool:
-    """Tell whether SymPy can show that a program's one output is zero for all arguments."""
-    expressions = to_sympy(program, [f"x{i}" for i in range(program.arity)])
-    if expressions is None or len(program.steps) > 60:
+def identical(program: Program) -> bool:
+    """Tell whether SymPy can show that a program's two outputs are the same function.
+
+    Both are expanded over a common denominator, and must agree in every coefficient.
+    """
+    sides = to_sympy(program, [f"x{i}" for i in range(program.arity)])
+    if sides is None or len(program.steps) > 60:
         return False
 
     import sympy
 
-    expression = expressions[0]
-    if any(abs(power.exp) > 8 for power in expression.atoms(sympy.Pow)):
-        return False  # Simplification would take minutes.
-    fractions = {
-        value: sympy.Rational(float(value)).limit_denominator(10**9)
-        for value in expression.atoms(sympy.Float)
-    }
-    if any(abs(new - old) > 1e-12 * abs(old) for old, new in fractions.items()):
-        return False
-    return bool(sympy.cancel(sympy.expand(expression.xreplace(fractions), trig=True)) == 0)
+    numbers_inside = (
+        n for side in sides for f in side.atoms(sympy.Function) for n in f.atoms(sympy.Integer)
+    )
+    exponents = (power.exp for side in sides for power in side.atoms(sympy.Pow))
+    if any(abs(number) > 8 for number in (*numbers_inside, *exponents)):
+        return False  # Expanding would take minutes.
+    (a, b), (c, d) = (
+        sympy.together(sympy.expand(side, trig=True)).as_numer_denom() for side in sides
+    )
+    left, right = (sympy.expand(side).evalf().as_coefficients_dict() for side in (a * d, c * b))
+    return left.keys() == right.keys() and all(
+        abs(left[term] - right[term]) <= 1e-11 * abs(left[term]) for term in left
+    )

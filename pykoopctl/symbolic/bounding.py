@@ -143,7 +143,7 @@ class BoxSearch:
         return _Boxes(*ends, np.ones(1, int), unknown, np.zeros((maps, 1)), blame, np.full(1, -1))
 
     def _relative_widths(self, boxes: _Boxes) -> Array:
-        """Return each box's widths, and last that of its quadrature pieces, as shares of the whole."""
+        """Return each box's widths, and last that of its pieces, as shares of the whole."""
         whole = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
         return np.vstack([(boxes.upper - boxes.lower) / whole[:, None], 1 / boxes.pieces])
 

@@ -1,0 +1,121 @@
+"""The command: ``pykoopctl [study]``."""
+
+import argparse
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pykoopctl import __version__, checks, gallery
+from pykoopctl.errors import InputError, KoopmanError
+from pykoopctl.models.dictionaries import monomials
+from pykoopctl.study.definition import Study, gallery_study, paper_study
+from pykoopctl.study.measured import data_study
+from pykoopctl.study.report import run
+from pykoopctl.study.toml_file import read_study
+
+_EPILOG = f"""\
+gallery plants:
+  {", ".join(gallery.__all__)}
+
+a TOML file:
+  inputs = ["u"]
+  dt = true                           # 0 for continuous time
+  observables = ["x1", "x2", "x1^2"]  # or [{{ monomials = 3 }}]
+  [equations]
+  x1 = "0.7*x1 + u"
+  x2 = "0.7*x2 - 0.5*x1^2 + x1^2*u"
+  [region]
+  x1 = [-2.5, 2.5]
+  x2 = [-10, 2.7]
+  u = [-1.6, 2.1]
+"""
+_DATA_OPTIONS = ("inputs", "outputs", "time", "dt", "delays", "degree")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the console.
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            study = _study(options)
+            run(study, options.output or Path(f"{study.name}-results"), options.save)
+        except KoopmanError as error:
+            _say("error", error)
+            return 1
+        except KeyboardInterrupt:
+            _say("error", "interrupted")
+            return 130
+    return 0
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"pykoopctl: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pykoopctl",
+        description="Find a plant's optimal LTI Koopman models, compare their bounds, and plot them.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "study",
+        nargs="?",
+        help="a gallery plant, a TOML file or a data file (default: the paper's study)",
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FOLDER", help="default: STUDY-results"
+    )
+    parser.add_argument("--save", action="store_true", help="also write the models, as JSON")
+    parser.add_argument("--version", action="version", version=f"pykoopctl {__version__}")
+    data = parser.add_argument_group("for a data file (a TOML file offers more)")
+    data.add_argument(
+        "--inputs", nargs="+", type=_column, metavar="COLUMN", help="by name, or by position from 0"
+    )
+    data.add_argument("--outputs", nargs="+", type=_column, metavar="COLUMN")
+    data.add_argument("--time", type=_column, metavar="COLUMN")
+    data.add_argument("--dt", type=float, help="the sampling time, if there is no time column")
+    data.add_argument("--delays", type=int, help="past samples in the state (default: 0)")
+    data.add_argument(
+        "--degree", type=int, help="of the monomials that serve as observables (default: 1)"
+    )
+    return parser
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def _study(options: argparse.Namespace) -> Study:
+    name, path = options.study, Path(options.study or "")
+    if name is None or name in gallery.__all__ or path.suffix.lower() == ".toml":
+        if given := [f"--{key}" for key in _DATA_OPTIONS if getattr(options, key) is not None]:
+            raise InputError(f"{checks.listing(given)} is only for a data file; leave it out.")
+        if name is None:
+            return paper_study()
+        return gallery_study(name) if name in gallery.__all__ else read_study(path)
+    if not path.is_file():
+        raise InputError(
+            f"{name!r} is neither a file nor a gallery plant. {checks.suggestion(name, gallery.__all__)}"
+        )
+    if not (options.inputs and options.outputs):
+        raise InputError(
+            "A data file needs --inputs and --outputs. A file of equations must end in .toml."
+        )
+    reading = {key: getattr(options, key) for key in ("inputs", "outputs", "time", "dt")}
+    observables = monomials(1 if options.degree is None else options.degree)
+    return data_study(
+        path.stem, path, reading, observables, {"delays": options.delays or 0}, None, {}
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,106 @@
+"""One run of a plant beside its models."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.analysis.error_system import ErrorSystem, parts_of
+from pykoopctl.analysis.norms import amplitude_bound, contraction
+from pykoopctl.analysis.predict import (
+    lti_states,
+    nonlinear_states,
+    read_signals,
+    require_finite,
+    response,
+)
+from pykoopctl.analysis.tube import error_tube
+from pykoopctl.checks import Array
+from pykoopctl.lifting.relifting import plant_of_model
+from pykoopctl.models.frame import frame_of
+from pykoopctl.models.lpv import KoopmanLPV
+from pykoopctl.plotting.signals import plot_errors, plot_trajectories
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A plant and its models under one input, from `Comparison.simulate`.
+
+    Attributes
+    ----------
+    plant : control.TimeResponseData
+    outputs : dict of arrays (outputs, times)
+        Each model's prediction.
+    exit_time : float or None
+        When the plant first leaves the region, after which no bound holds.
+    """
+
+    plant: ct.TimeResponseData
+    outputs: dict[str, Array]
+    exit_time: float | None
+    _errors: Mapping[str, ErrorSystem] = field(repr=False)
+    _lifted_errors: dict[str, Array] = field(repr=False)
+
+    def plot(self, *, ax: Any = None) -> ct.ControlPlot:
+        """Plot each output of the plant and the models, and then each input."""
+        run = self.plant
+        labels, truth = run.output_labels + run.input_labels, np.vstack([run.y, run.u])
+        return plot_trajectories(run.t, {"plant": truth}, self.outputs, labels, self.exit_time, ax)
+
+    def plot_error(self, *, ax: Any = None) -> ct.ControlPlot:
+        """Plot each output's error under its tube, and the lifted error under γ_amp if it has one."""
+        t, errors, bounds = self.plant.t, {}, {}
+        any_amplitude = any(map(_has_amplitude_bound, self._errors.values()))
+        for name, error in self._errors.items():
+            e, tube = (
+                self._lifted_errors[name],
+                error_tube(error, len(t) - 1, dt=None if error.dt else t[1] - t[0]),
+            )
+            errors[name], bounds[name] = np.abs(error.C @ e), tube
+            if any_amplitude:
+                v = self.plant.u - parts_of(error).aligned.frame.u_op[:, None]
+                peak = np.linalg.norm(v, axis=0).max()
+                level = amplitude_bound(error, peak) if _has_amplitude_bound(error) else np.inf
+                errors[name] = np.vstack([errors[name], np.linalg.norm(e, axis=0)])
+                bounds[name] = np.vstack([tube, np.full(len(t), level)])
+        counted = parts_of(next(iter(self._errors.values()))).subject.outputs
+        labels = [f"|error in {name}|" for name in counted] + ["‖lifted error‖"] * any_amplitude
+        floors = np.full(len(labels), 1e-6 * np.ptp(self.plant.y) or 1.0)
+        return plot_errors(t, errors, bounds, labels, floors, self.exit_time, ax)
+
+
+def _has_amplitude_bound(error: ErrorSystem) -> bool:
+    return error.discount is None and contraction(parts_of(error))[0] > 0
+
+
+def plant_response(lpv: KoopmanLPV, timepts: Any, inputs: Any, x0: Any) -> ct.TimeResponseData:
+    """Simulate the plant behind an LPV model."""
+    frame, plant = frame_of(lpv), plant_of_model(lpv)
+    t, u = read_signals(timepts, inputs, frame.inputs, lpv.dt)
+    system = ct.nlsys(
+        lambda t, x, u, params: plant.update(np.append(x, u)[:, None])[:, 0],
+        states=len(frame.states),
+        inputs=len(u),
+        dt=lpv.dt,
+    )
+    x = nonlinear_states(system, t, u, checks.vector(x0, frame.states, "x0"))
+    require_finite(x, t, "The plant")
+    return response(frame, t, plant.output(np.vstack([x, u])), x, u, "plant")
+
+
+def simulate(errors: Mapping[str, ErrorSystem], timepts: Any, inputs: Any, x0: Any) -> Simulation:
+    """Run the plant of some error systems, and the model of each."""
+    first = parts_of(next(iter(errors.values())))
+    run = plant_response(first.lpv, timepts, inputs, x0)
+    outputs, lifted_errors = {}, {}
+    for name, error in errors.items():
+        model = parts_of(error).aligned
+        z, v = model.frame.observables.lift(run.x), run.u - model.frame.u_op[:, None]
+        z_hat = lti_states(model.A, model.B_hat, error.dt, run.t, v, z[:, 0])
+        require_finite(z_hat, run.t, f"The model {name!r}")
+        outputs[name] = model.C @ z_hat + model.D @ v + model.frame.y_op[:, None]
+        lifted_errors[name] = z - z_hat
+    return Simulation(run, outputs, first.region.exit_time(run), errors, lifted_errors)

@@ -1,0 +1,159 @@
+"""Save and load models."""
+
+import io
+import json
+import os
+import secrets
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
+from pykoopctl.files.model_records import Model, Record, from_record, plain, to_record
+from pykoopctl.models.certificate import can_verify
+from pykoopctl.models.lpv import KoopmanLPV
+from pykoopctl.models.lti import KoopmanStateSpace, without_bound
+
+FORMAT = "pykoopctl-model"
+VERSION = 1
+MAX_BYTES = 256 * 2**20
+
+
+def save(model: KoopmanStateSpace | KoopmanLPV, path: str | os.PathLike[str]) -> None:
+    """Write a model to a JSON file or, if the name ends in ``.mat``, export it for MATLAB.
+
+    JSON holds the matrices exactly, with the observables, labels, operating point and
+    certificate. The file is replaced in one step, so a failure leaves any older one whole.
+
+    Examples
+    --------
+    >>> lpv = kc.lift(kc.plant({"x": "0.5*x + x**2*u"}, inputs=["u"], dt=True))
+    >>> model = kc.l2_optimal(lpv, kc.box(x=(-1, 1), u=(-1, 1)))
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     kc.save(model, f"{folder}/model.json")
+    ...     kc.load(f"{folder}/model.json").certificate.gamma == model.certificate.gamma
+    True
+    """
+    if not isinstance(model, KoopmanStateSpace | KoopmanLPV):
+        raise InputError(
+            f"save(model, path) takes a Koopman model first, not a {type(model).__name__}."
+        )
+    path, record = _path(path), to_record(model)
+    if path.suffix.lower() == ".mat":
+        _write(path, _matlab(model, record))
+        return
+    entries = {"format": FORMAT, "version": VERSION} | record
+    lines = (
+        f"  {json.dumps(k)}: {json.dumps(v, default=plain, allow_nan=False)}"
+        for k, v in entries.items()
+    )
+    content = ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+    if len(content) > MAX_BYTES:
+        raise InputError(
+            f"The file would take {len(content):,} bytes, past the limit of {MAX_BYTES:,} for "
+            "loading. Certify the model on fewer points, or on a box. Nothing was written."
+        )
+    _write(path, content)
+
+
+def load(path: str | os.PathLike[str]) -> KoopmanStateSpace | KoopmanLPV:
+    """Read a model that `save` wrote as JSON. No code in the file is ever run.
+
+    A certificate is checked again. If it fails, a warning says so and the certificate is void.
+    """
+    path = _path(path)
+    record = _read(path)
+    try:
+        model = from_record(record)
+    except (KeyError, TypeError, ValueError, IndexError, OverflowError) as error:
+        cause = f"the entry {error} is missing or unknown" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"{path} is damaged: {str(cause).rstrip('.')}. Save the model again."
+        ) from None
+    certificate = model.certificate if isinstance(model, KoopmanStateSpace) else None
+    if certificate is not None and can_verify(certificate) and not certificate.verify():
+        warnings.warn(
+            f"The certificate in {path} does not hold for its model, so it is void. The file may "
+            "have been edited; call certify() again.",
+            KoopmanWarning,
+            stacklevel=2,
+        )
+        return without_bound(model)
+    return model
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file name, not a {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def _read(path: Path) -> Record:
+    if path.suffix.lower() == ".mat":
+        raise InputError(
+            "A .mat file is an export for MATLAB. Save as .json to load a model again."
+        )
+    try:
+        with path.open("rb") as file:
+            content = file.read(min(path.stat().st_size, MAX_BYTES) + 1)
+        if len(content) > MAX_BYTES:
+            raise InputError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes for a model.")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    try:
+        record = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is truncated or not JSON ({error}). Save the model again."
+        ) from None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise InputError(f"{path} is not a model that save() wrote. For data, use read_data().")
+    if record.get("version") != VERSION:
+        raise InputError(
+            f"{path} has format version {record.get('version')!r:.20}, and this release reads "
+            f"version {VERSION}. For a newer file, upgrade pykoopctl."
+        )
+    return record
+
+
+def _write(path: Path, content: bytes) -> None:
+    target = path.resolve()  # Write through a link, not over it.
+    temporary = target.parent / f".{secrets.token_hex(8)}.tmp"
+    try:
+        with temporary.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            temporary.chmod(target.stat().st_mode)
+        temporary.replace(target)
+    except OSError as error:
+        raise KoopmanError(f"Cannot write {path}: {error.strerror}. Nothing was changed.") from None
+    finally:
+        if temporary.exists():
+            temporary.unlink()
+
+
+def _matlab(model: Model, record: Record) -> bytes:
+    from scipy.io import savemat
+
+    if isinstance(model, KoopmanLPV):
+        raise InputError("Only an LTI model can be exported to .mat. Save an LPV model as .json.")
+    point = record["operating_point"]
+    variables = {name: record[name] for name in ("A", "B", "C", "D", "offset", "recovery")}
+    variables |= {
+        "Ts": -1.0 if model.dt is True else float(model.dt),
+        "delays": float(record["delays"]),
+    }
+    variables |= {"x_op": point["states"], "u_op": point["inputs"], "y_op": point["outputs"]}
+    for name in ("states", "inputs", "outputs", "observables"):
+        variables[name] = np.array(record[name], dtype=object)
+    if certificate := record["certificate"]:
+        variables |= {"gamma": certificate["gamma"], "X": certificate["X"]}
+        variables["certificate"] = str(model.certificate)
+    buffer = io.BytesIO()
+    savemat(buffer, variables, oned_as="column")
+    return buffer.getvalue()

@@ -1,0 +1,55 @@
+"""What a study consists of, and the studies that are built in."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pykoopctl import gallery
+from pykoopctl.models.lpv import KoopmanLPV
+from pykoopctl.models.regions import Region, grid
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """The simulations behind the plots. What is left out is taken from the region and the poles."""
+
+    steps: int = 100
+    dt: float | None = None
+    x0: Any = None
+    amplitude: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A lifted plant, where to model it, and options for `l2_optimal` and `h2_optimal`.
+
+    `rivals` holds further models to compare. With `data`, the plant was fitted to them.
+    """
+
+    name: str
+    lpv: KoopmanLPV
+    region: Region
+    synthesis: dict[str, Any] = field(default_factory=dict)
+    experiment: Experiment = field(default_factory=Experiment)
+    rivals: dict[str, Any] = field(default_factory=dict)
+    data: Any = None
+
+
+def paper_study() -> Study:
+    """The paper's own grid, initial state and inputs, with the EDMD matrix that it prints."""
+    region = grid(
+        x1=np.linspace(-2.5, 2.5, 101), x2=np.linspace(-10, 2.5, 51), u=np.linspace(-1.6, 2.0, 19)
+    )
+    return Study(
+        "paper",
+        gallery.paper().lift(),
+        region,
+        experiment=Experiment(x0=[1.0, 1.0], amplitude=1.0),
+        rivals={"EDMD in the paper": np.array([[1], [0.4902], [0.3093]])},
+    )
+
+
+def gallery_study(name: str) -> Study:
+    example = getattr(gallery, name)()
+    return Study(name, example.lift(), example.region, {"discount": example.discount})

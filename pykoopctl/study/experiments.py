@@ -1,0 +1,110 @@
+"""The paper's three inputs, and the usual rivals of an optimal model, for any plant."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.analysis.simulation import plant_response
+from pykoopctl.analysis.tube import MAX_STEPS
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.identification.edmd import edmd
+from pykoopctl.identification.snapshots import snapshots
+from pykoopctl.lifting.equilibrium import drift, drift_jacobian
+from pykoopctl.lifting.relifting import plant_of_model
+from pykoopctl.models.frame import frame_of
+from pykoopctl.models.lpv import KoopmanLPV
+from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.study.definition import Study
+
+_SNAPSHOTS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """Times, an initial state, and three inputs (inputs, times) about the operating point."""
+
+    t: Array
+    x0: Array
+    noise: Array
+    constant: Array
+    sinusoid: Array
+
+
+def signals(study: Study) -> Signals:
+    """For an amplitude a: white noise of deviation a/2, a constant a, and a sinusoid of a/2."""
+    given, frame, lpv = study.experiment, frame_of(study.lpv), study.lpv
+    k = np.arange(checks.integer(given.steps, "steps", least=2, most=MAX_STEPS) + 1)
+    if lpv.dt and given.dt is not None:
+        raise InputError("dt in [simulation] is for continuous time; leave it out.")
+    rates = np.abs(np.linalg.eigvals(lpv.A))
+    slowest = rates[rates > 1e-9 * rates.max()].min(initial=rates.max() or 1.0)
+    step = lpv.dt or checks.positive(10 / (slowest * k[-1]) if given.dt is None else given.dt, "dt")
+
+    lower, upper = study.region.limits(frame.signals)
+    rest = np.append(frame.observables.origin, frame.u_op)
+    rest = np.where((lower < rest) & (rest < upper), rest, (lower + upper) / 2)
+    (x, u), room = np.split(rest, [len(frame.states)]), np.minimum(upper - rest, rest - lower)
+    x0 = (
+        x + 0.3 * room[: len(x)]
+        if given.x0 is None
+        else checks.vector(given.x0, frame.states, "x0")
+    )
+    size = room[len(x) :] / 2
+    if given.amplitude is not None:
+        each = [given.amplitude] * len(u) if np.isscalar(given.amplitude) else given.amplitude
+        size = checks.vector(each, frame.inputs, "amplitude")
+    noise = np.random.default_rng(0).normal(0, 0.5, (len(u), len(k)))
+    waves = 0.5 * np.sin(2 * np.pi * np.arange(2, len(u) + 2)[:, None] * k / k[-1])
+    shapes = noise, np.ones_like(noise), waves
+    return Signals(k * float(step), x0, *(u[:, None] + size[:, None] * shape for shape in shapes))
+
+
+def training_data(study: Study, run: Signals) -> Any:
+    """Return snapshots along the white-noise run or, if A must be fitted too, over the region."""
+    frame, plant = frame_of(study.lpv), plant_of_model(study.lpv)
+    if study.lpv.exact:
+        response = plant_response(study.lpv, run.t, run.noise, run.x0)
+        points = np.vstack([response.x, response.u])
+    else:
+        lower, upper = study.region.limits(frame.signals)
+        points = np.random.default_rng(0).uniform(lower, upper, (_SNAPSHOTS, len(lower))).T
+    x, u = np.split(points, [len(frame.states)])
+    return snapshots(
+        x, u, plant.update(points), dt=plant.dt, states=frame.states, inputs=frame.inputs
+    )
+
+
+def edmd_model(lpv: KoopmanLPV, data: Any) -> KoopmanStateSpace:
+    """Fit B alone where A is exact, as the paper does, and both otherwise."""
+    frame = frame_of(lpv)
+    shifted = frame.u_op.any() or frame.observables.origin.any()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KoopmanWarning)  # The table says if the fit is unstable.
+        return edmd(
+            data,
+            lpv.observables,
+            A=lpv.A if lpv.exact else None,
+            operating_point=lpv.operating_point if shifted else None,
+        )
+
+
+def jacobian_model(study: Study) -> ct.StateSpace | None:
+    """Linearise about the operating point, if it is an equilibrium and the outputs are states."""
+    lpv, frame, plant = study.lpv, frame_of(study.lpv), plant_of_model(study.lpv)
+    x, (lower, upper) = frame.observables.origin, study.region.limits(frame.states)
+    sizes = np.maximum(upper - lower, np.abs(x)) + (upper == lower)
+    plain_states = list(frame.observables)[: len(x)] == list(frame.states)
+    if frame.outputs != frame.states or (len(frame.observables) == len(x) and not plain_states):
+        return None
+    if not np.all(np.abs(drift(plant, x[:, None], frame.u_op)[:, 0]) <= 1e-9 * sizes):
+        return None
+    A = drift_jacobian(plant, x, frame.u_op, sizes) + np.eye(len(x)) * bool(lpv.dt)
+    if lpv.exact and len(frame.observables) == len(x):
+        A = lpv.A  # The same, without the round-off of differences.
+    B = frame.observables.recovery @ lpv.B(x, frame.u_op)
+    return ct.ss(A, B, np.eye(len(x)), 0, lpv.dt) if np.isfinite(A).all() else None

@@ -1,0 +1,157 @@
+"""Run a study: print its results, and write its plots and models."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.analysis.comparison import Comparison, compare
+from pykoopctl.analysis.predict import predict
+from pykoopctl.analysis.simulation import plant_response
+from pykoopctl.analysis.validation import validate
+from pykoopctl.display import text_table
+from pykoopctl.errors import KoopmanError, KoopmanWarning
+from pykoopctl.files.model_files import save
+from pykoopctl.models.lpv import KoopmanLPV
+from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.plotting.axes import write_figure
+from pykoopctl.plotting.signals import plot_trajectories
+from pykoopctl.study.definition import Study
+from pykoopctl.study.experiments import Signals, edmd_model, jacobian_model, signals, training_data
+from pykoopctl.synthesis.optimal import h2_optimal, l2_optimal
+
+#: A file name, a title, and how to draw the figure.
+Figure = tuple[str, str, Callable[[], ct.ControlPlot]]
+
+
+def models_of(study: Study) -> dict[str, Any]:
+    """Return the two optimal models, and their rivals."""
+    lpv, rivals, data = study.lpv, dict(study.rivals), study.data
+    if data is None:
+        data = training_data(study, signals(study))
+        jacobian = None if rivals else jacobian_model(study)
+        rivals = {"EDMD": edmd_model(lpv, data), **rivals} | (
+            {"Jacobian": jacobian} if jacobian else {}
+        )
+    options = study.synthesis | ({"data": data} if study.synthesis.get("slack") else {})
+    return {
+        "l2-optimal": l2_optimal(lpv, study.region, **options),
+        "H2-optimal": h2_optimal(lpv, study.region, **options),
+        **rivals,
+    }
+
+
+def run(study: Study, folder: Path, save_models: bool) -> None:
+    lpv = study.lpv
+    kind = "fitted to the data" if study.data is not None else "exact" if lpv.exact else "inexact"
+    print(
+        f"{study.name}: {len(lpv.observables)} observables ({checks.listing(lpv.observables, 9)}), {kind}\n"
+    )
+    models = models_of(study)
+    certificate = models["l2-optimal"].certificate
+    shared = {key: study.synthesis.get(key) for key in ("outputs", "discount")}
+    table = compare(lpv, models, certificate.region, **shared)
+    print(
+        f"{table}\n\n{_input_matrices(lpv, models)}Certificate of the l2-optimal model\n{certificate}\n"
+    )
+
+    figures = (
+        _simulations(study, table) if study.data is None else _validations(study, models, table)
+    )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        written = [name for name, title, draw in figures if _drawn(folder / name, title, draw)]
+    except OSError as error:
+        raise KoopmanError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another --output."
+        ) from None
+    for name, model in ({"LPV": lpv} | models).items() if save_models else ():
+        if isinstance(model, KoopmanLPV | KoopmanStateSpace):
+            written.append(f"{name.lower()}.json")
+            save(model, folder / written[-1])
+    print(f"Wrote {', '.join(written)} to {folder.resolve()}")
+
+
+def _input_matrices(lpv: KoopmanLPV, models: Mapping[str, Any]) -> str:
+    """Tabulate the B̂ of the optimal models, if it is small enough to read."""
+    if lpv.nstates * lpv.ninputs > 12:
+        return ""
+    optimal = {
+        name: model.B for name, model in models.items() if getattr(model, "certificate", None)
+    }
+    rows = [
+        [f"{label} <- {signal}", *(f"{B[i, j]:#.5g}" for B in optimal.values())]
+        for j, signal in enumerate(lpv.input_labels)
+        for i, label in enumerate(lpv.observables)
+    ]
+    return text_table(["B_hat", *optimal], rows) + "\n\n"
+
+
+def _drawn(path: Path, title: str, draw: Callable[[], ct.ControlPlot]) -> bool:
+    try:
+        write_figure(draw(), title, path)
+    except KoopmanError as error:
+        warnings.warn(f"{path.name} was not drawn. {error}", KoopmanWarning, stacklevel=1)
+        return False
+    return True
+
+
+def _simulations(study: Study, table: Comparison) -> Iterator[Figure]:
+    """The paper's four figures."""
+    s = signals(study)
+    yield (
+        "lifting.png",
+        "The plant and its LPV model under white noise",
+        partial(_lifting, study, s),
+    )
+    yield (
+        "error-bounds.png",
+        "Errors and their bounds under white noise",
+        lambda: table.simulate(s.t, s.noise, s.x0).plot_error(),
+    )
+    yield (
+        "constant-input.png",
+        "The plant and its LTI models under a constant input",
+        lambda: table.simulate(s.t, s.constant, s.x0).plot(),
+    )
+    yield (
+        "sinusoidal-input.png",
+        "The plant and its LTI models under a sinusoid",
+        lambda: table.simulate(s.t, s.sinusoid, s.x0).plot(),
+    )
+
+
+def _lifting(study: Study, s: Signals) -> ct.ControlPlot:
+    true = plant_response(study.lpv, s.t, s.noise, s.x0)
+    lifted = predict(study.lpv, s.t, s.noise, s.x0).y
+    label = f"LPV model (largest difference {np.abs(lifted - true.y).max():.2g})"
+    truth, labels = {"plant": np.vstack([true.y, true.u])}, true.output_labels + true.input_labels
+    return plot_trajectories(s.t, truth, {label: lifted}, labels, None, None)
+
+
+def _validations(study: Study, models: Mapping[str, Any], table: Comparison) -> Iterator[Figure]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KoopmanWarning)  # The table says if a run diverges.
+        scores = {
+            name: validate(model, study.data)
+            for name, model in ({"LPV": study.lpv} | dict(models)).items()
+        }
+    rows = [
+        [name, *("diverges" if score.diverged else f"{e:.4g}" for e in score.rmse)]
+        for name, score in scores.items()
+    ]
+    print(
+        text_table(
+            ["free-run RMSE", *study.lpv.output_labels],
+            rows,
+            ["These are the data that the models were fitted to.\n"],
+        )
+    )
+    yield "bounds.png", "Error bounds, relative to the fitted LPV model", table.plot
+    for name, score in scores.items():
+        yield f"{name.lower()}.png", f"The {name} model, running free on its data", score.plot

@@ -1,0 +1,188 @@
+"""Studies from TOML files, in the format of docs/formats.md."""
+
+import codecs
+import math
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl import checks
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.lifting.lift import lift
+from pykoopctl.models.dictionaries import fourier, monomials, rbf
+from pykoopctl.models.plant import plant
+from pykoopctl.models.regions import Region, as_region, box, grid
+from pykoopctl.models.sampling import sample
+from pykoopctl.study.definition import Experiment, Study
+from pykoopctl.study.measured import READING, data_study
+
+MAX_BYTES = 1_000_000
+_MAX_AXIS = 1_000_000
+
+Table = dict[str, Any]
+
+_SHARED = ("observables", "region", "synthesis")
+_FROM_EQUATIONS = (
+    *_SHARED,
+    "inputs",
+    "dt",
+    "sample",
+    "equations",
+    "outputs",
+    "params",
+    "operating_point",
+    "simulation",
+)
+_SYNTHESIS = (
+    "method",
+    "resolution",
+    "vertices",
+    "outputs",
+    "discount",
+    "slack",
+    "solver",
+    "time_limit",
+)
+_FIT = ("delays", "feedthrough", "offsets", "ridge", "rank", "max_radius", "refine")
+_DICTIONARIES: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "monomials": (monomials, ("states",)),
+    "rbf": (rbf, ("states", "width")),
+    "fourier": (fourier, ("states", "period")),
+}
+
+
+def read_study(path: Path) -> Study:
+    """Read a file that holds either equations or the name of a data file."""
+    document = _document(path)
+    observables = _observables(document.get("observables"))
+    synthesis = _table(document, "synthesis", _SYNTHESIS)
+    region = _region(_table(document, "region")) if "region" in document else None
+    if "data" in document:
+        checks.known_names(document, (*_SHARED, "data", "fit"), "a file with [data]")
+        source = _table(document, "data", ("path", *READING))
+        _require(source, ("path", "inputs", "outputs"), "[data]")
+        file = path.parent / str(source.pop("path"))
+        return data_study(
+            path.stem, file, source, observables, _table(document, "fit", _FIT), region, synthesis
+        )
+
+    checks.known_names(document, _FROM_EQUATIONS, "the file")
+    _require(document, ("inputs", "dt", "equations", "region"), "the file")
+    system = plant(
+        _table(document, "equations"),
+        inputs=document["inputs"],
+        dt=document["dt"],
+        outputs=_table(document, "outputs") or None,
+        params=_table(document, "params"),
+        name=re.sub(r"\W", "_", path.stem),
+    )
+    region = as_region(region, system.state_labels + system.input_labels)
+    rest = _operating_point(system, _table(document, "operating_point"), region)
+    if "sample" in document:
+        system = sample(system, checks.positive(document["sample"], "sample"), region=region)
+    lpv = lift(system, observables, region=region, operating_point=rest)
+    experiment = Experiment(**_table(document, "simulation", ("steps", "dt", "x0", "amplitude")))
+    return Study(path.stem, lpv, region, synthesis, experiment)
+
+
+def _document(path: Path) -> Table:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(content) > MAX_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes for a study.")
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return tomllib.loads(
+            "\n".join(content.decode("utf-16" if wide else "utf-8-sig").splitlines())
+        )
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it again in that encoding.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Text needs straight quotes."
+        ) from None
+
+
+def _table(document: Table, key: str, allowed: Sequence[str] | None = None) -> Table:
+    table = document.get(key, {})
+    if not isinstance(table, dict):
+        raise InputError(f"{key} must be a table: write [{key}], and then one entry on each line.")
+    if allowed is not None:
+        checks.known_names(table, allowed, f"[{key}]")
+    return dict(table)
+
+
+def _require(table: Table, keys: Sequence[str], where: str) -> None:
+    if missing := [key for key in keys if key not in table]:
+        raise InputError(
+            f"{checks.listing(missing)} is missing from {where}. Plain keys must stand above the "
+            "first [table]; see pykoopctl --help for an example."
+        )
+
+
+def _observables(entries: Any) -> list[Any] | None:
+    if entries is None:
+        return None
+    return [
+        _dictionary(e) if isinstance(e, dict) else e
+        for e in (entries if isinstance(entries, list) else [entries])
+    ]
+
+
+def _dictionary(entry: Table) -> Any:
+    kinds = [key for key in entry if key in _DICTIONARIES]
+    if len(kinds) != 1:
+        raise InputError(
+            f"A dictionary names one of {checks.listing(_DICTIONARIES)}, as in {{ monomials = 3 }}, "
+            f"but this one has {checks.listing(entry)}."
+        )
+    (make, allowed), options = _DICTIONARIES[kinds[0]], dict(entry)
+    size = options.pop(kinds[0])
+    checks.known_names(options, allowed, f"the {kinds[0]} dictionary")
+    return make(size, **options)
+
+
+def _region(table: Table) -> Region:
+    stepped = [name for name, value in table.items() if isinstance(value, dict)]
+    if not stepped:
+        return box(table)
+    if others := [name for name in table if name not in stepped]:
+        raise InputError(
+            f"In [region], {checks.listing(stepped)} has a step and {checks.listing(others)} has "
+            "none. Give every signal [lower, upper], or every signal { from, to, step }."
+        )
+    return grid({name: _axis(name, value) for name, value in table.items()})
+
+
+def _axis(name: str, table: Table) -> Array:
+    first, last, step = checks.vector(table, ("from", "to", "step"), f"the range of {name}")
+    count = (float(last) - float(first)) / checks.positive(float(step), f"The step of {name}")
+    if not 0 <= count <= _MAX_AXIS:
+        problem = "is reversed" if count < 0 else f"has more than {_MAX_AXIS:,} points"
+        raise InputError(f"The range of {name} {problem}. Check its from, to and step.")
+    return first + step * np.arange(math.floor(count + 1e-9) + 1)
+
+
+def _operating_point(system: ct.NonlinearIOSystem, table: Table, region: Region) -> Any:
+    """Take the point as given or, from the inputs alone, find it near the region's centre."""
+    if not table or not table.keys().isdisjoint(system.state_labels):
+        return table or None
+    u = checks.vector(table, system.input_labels, "[operating_point]")
+    with np.errstate(all="ignore"):
+        found = ct.find_operating_point(
+            system, np.mean(region.limits(system.state_labels), axis=0), u
+        )
+    if found.states is None:
+        raise InputError(
+            "No equilibrium was found for these inputs. Give [operating_point] its states too."
+        )
+    return found
