@@ -40,8 +40,10 @@ def within_radius(problem: Problem, W: Array, limit: float) -> Array:
     A, moving = W[:, lifted].copy(), block[1].ravel()
     if radius(A[block]) <= limit:
         return W
-    freedom = np.zeros(len(A))
-    freedom[problem.free] = problem.misfit(W)
+    # Rows move in proportion to how badly they fit anyway. One that fits to round-off must still
+    # be able to, or its pole would be moved by magnifying the round-off in other rows.
+    freedom, share = np.zeros(len(A)), problem.misfit(W) / sizes(problem.Y)
+    freedom[problem.free] = np.maximum(share, 1e-3 * share.max()) * sizes(problem.Y)
     z = problem.X[int(problem.regressors.intercept) :, lifted][:, moving]
     scale = sizes(z)
     spread = compressed([(z / scale).T, 1e-6 * np.eye(len(scale))]).T

@@ -33,9 +33,11 @@ class Windows:
     def of(regressors: Regressors, steps: int, relift: bool) -> "Windows":
         record, frame = regressors.record, regressors.frame
         nonlinear = len(list(regressors.scheduling or ())) + relift * len(frame.observables)
-        first, room = _places(record, steps, len(regressors.names) + len(frame.states) * nonlinear)
-        ahead = np.arange(min(steps, room.max()))[:, None]
-        k = first + np.minimum(ahead, room - 1)
+        first, lengths = _places(
+            record, steps, len(regressors.names) + len(frame.states) * nonlinear
+        )
+        ahead = np.arange(lengths.max())[:, None]
+        k = first + np.minimum(ahead, lengths - 1)
         goal = np.array([record.state(row + 1)[: len(record.measured)].T for row in k])
         return Windows(
             regressors,
@@ -43,7 +45,7 @@ class Windows:
             regressors(first)[regressors.lifted].T,
             record.u.T[k] - frame.u_op,
             goal - frame.y_op,
-            (ahead < room)[..., None] / sizes(record.y.T - record.y.mean(axis=1)),
+            (ahead < lengths)[..., None] / sizes(record.y.T - record.y.mean(axis=1)),
         )
 
     def cost(self, W: Array) -> tuple[float, Array]:
@@ -99,18 +101,24 @@ class Windows:
 
 
 def _places(record: Record, steps: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Spread windows over the data. Return their first samples, and the steps left after each."""
+    """Spread windows evenly over the data, and return their first samples and their lengths.
+
+    They overhang an episode's ends and are cut off there, so that all samples count alike. An
+    episode that fits into one window is always simulated whole.
+    """
     if record.edges is None:
         raise InputError("refine= simulates along the data, so it needs responses, not snapshots.")
-    first = record.samples(ahead=1)
-    room = record.edges[np.searchsorted(record.edges, first, side="right")] - 1 - first
-    steps = min(steps, room.max())
+    begins, ends = record.edges[:-1] + record.delays, record.edges[1:] - 1
+    begins, lengths = begins[ends > begins], (ends - begins)[ends > begins]
+    steps = min(steps, lengths.max())
     if steps * size > _MOST_VALUES:
         raise InputError(f"For a model of this size, refine may be at most {_MOST_VALUES // size}.")
-    # A window is cut short only where its whole episode is shorter.
-    usable = np.flatnonzero((room >= steps) | np.isin(first - record.delays, record.edges))
-    count = min(
-        len(usable), _MOST_WINDOWS, _MOST_VALUES // (steps * size), _OVERLAP * len(first) // steps
-    )
-    chosen = usable[np.linspace(0, len(usable) - 1, count).round().astype(int)]
-    return first[chosen], room[chosen]
+    whole = lengths <= steps
+    places = np.where(whole, steps, lengths + steps - 1)
+    wanted = len(lengths) if whole.all() else _OVERLAP * places.sum() // steps
+    count = min(wanted, places.sum(), _MOST_WINDOWS, _MOST_VALUES // (steps * size))
+    chosen = ((np.arange(count) + 0.5) * places.sum() / count).astype(int)
+    i = np.searchsorted(np.cumsum(places), chosen, side="right")
+    start = np.where(whole[i], 0, chosen - np.cumsum(places)[i] + lengths[i])
+    first, last = np.maximum(start, 0), np.minimum(start + steps, lengths[i])
+    return begins[i] + first, last - first

@@ -1,0 +1,84 @@
+"""LPV models from data, their regions, and the certificates that follow."""
+
+import pickle
+
+import control as ct
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pykoopctl as kc
+from tests.identification.data import excited, filtered, measured
+
+BILINEAR = kc.plant(
+    {"a": "0.5*a + (1 + 0.2*b)*u - 0.1*a*w", "b": "0.3*a + w + 0.2*a*u"}, inputs=["u", "w"], dt=0.5
+)
+
+
+def first_square(x):
+    return float(x[0]) ** 2
+
+
+@pytest.mark.parametrize("observables", [None, ["1"], [first_square]])
+def test_a_bilinear_plant_is_recovered(observables):
+    lpv = pickle.loads(pickle.dumps(kc.fit_lpv(excited(BILINEAR), observables)))
+    assert_allclose(lpv.B([2, 3], [0, 0])[:2], [[1.6, -0.2], [0.4, 1]], atol=1e-10)
+    test = excited(BILINEAR, seed=1)
+    assert_allclose(
+        ct.input_output_response(lpv, test.t, test.u, lpv.lift(test.x[:, 0])).y, test.y, atol=1e-9
+    )
+    assert not lpv.exact
+
+
+def test_products_of_two_inputs_may_repeat():
+    scheduling = [kc.monomials(2, states=["a", "b"]), "u", "w"]
+    lpv = kc.fit_lpv(excited(BILINEAR), scheduling=scheduling)
+    assert kc.validate(lpv, excited(BILINEAR, seed=1)).rmse.max() < 1e-10
+
+
+def test_the_paper_s_bound_comes_out_of_data_alone(paper, paper_grid):
+    lpv = kc.fit_lpv(excited(paper.plant), ["x1**2"], scheduling=["x1", "x1**2", "u"])
+    certificate = kc.l2_optimal(lpv, paper_grid).certificate
+    assert certificate.gamma == pytest.approx(22.8026, abs=2e-4)
+    assert "fitted model" in str(certificate)
+
+
+def test_derivatives_give_a_continuous_time_model():
+    x, u = np.random.default_rng(0).normal(size=(2, 30))
+    lpv = kc.fit_lpv(kc.snapshots(x, u, -2 * x + (1 + 3 * x) * u, dt=0))
+    assert_allclose([lpv.A[0, 0], lpv.B([1], [0])[0, 0], lpv.dt], [-2, 4, 0])
+
+
+def test_input_output_data_with_offsets_lead_to_a_bound_that_holds():
+    run = excited(BILINEAR)
+    data = measured(run.y + 50, run.u + 7, dt=0.5)
+    lpv = kc.fit_lpv(data)
+    assert kc.validate(lpv, data).rmse.max() < 1e-9
+    model = kc.l2_optimal(lpv, kc.data_region(data))
+    error = kc.predict(model, data.t, data.u, data.y[:, 0]).y - data.y
+    effort = np.linalg.norm(data.u - model.operating_point.inputs[:, None])
+    assert model.certificate.verify()
+    assert 0 < np.linalg.norm(error) <= model.certificate.gamma * effort
+
+
+def test_the_region_is_the_extent_of_all_episodes():
+    data = [measured([0, 1, 4], [1, 3, 2]), measured([-1, 2], [5, 0])]
+    assert kc.data_region(data) == kc.box(y=(-1, 4), u=(0, 5))
+    assert kc.data_region(data, margin=0.2) == kc.box(y=(-2, 5), u=(-1, 6))
+    assert kc.data_region(data, delays=1) == kc.box(
+        y=(1, 4), y_lag1=(-1, 1), u_lag1=(1, 5), u=(0, 3)
+    )
+
+
+@pytest.mark.parametrize(("dt", "top"), [(True, 9), (0, 1)])
+def test_successors_count_in_the_region_but_derivatives_do_not(dt, top):
+    assert kc.data_region(kc.snapshots([0, 1], [2, 3], [1, 9], dt=dt)) == kc.box(
+        x1=(0, top), u=(2, 3)
+    )
+
+
+def test_the_region_of_a_model_with_feedthrough_is_in_its_own_state():
+    y, u = filtered([2, 1], [1, -0.5])
+    lpv = kc.fit_lpv(measured(y, u), feedthrough=True)
+    state = y - 2 * (u - lpv.operating_point.inputs)
+    assert_allclose(kc.data_region(measured(y, u), model=lpv).bounds["y"], [min(state), max(state)])
