@@ -16,6 +16,9 @@ import pykoopctl as kc
 
 INITIAL = 50  # The benchmark leaves these samples unscored.
 FOLDS = 8
+# Outflow goes with the square root of the level, and the tank overflows at 10 V.
+PHYSICAL = ["sqrt(abs(y))", "max(y - 9.9, 0)"]
+PRODUCTS = ["(y - y_lag1)*y", "u_lag1*y", "u_lag1*(y - y_lag1)", "(y - y_lag1)**2"]
 
 
 def part(data, start, stop):
@@ -42,12 +45,8 @@ def choose_linear(train):
 
 def choose_lifted(train):
     """Choose by cross-validation, since these models can fit one run far too well."""
-    # Outflow goes with the square root of the level, and the tank overflows at 10 V.
-    physical = ["sqrt(abs(y))", "max(y - 9.9, 0)"]
-    rate = "(y - y_lag1)"
-    products = [f"{rate}*y", "u_lag1*y", f"u_lag1*{rate}", f"{rate}**2"]
     candidates = [
-        {"observables": physical + products[:n], "delays": delays, "refine": 60, "relift": True}
+        {"observables": PHYSICAL + PRODUCTS[:n], "delays": delays, "refine": 60, "relift": True}
         for delays in (2, 3, 4)
         for n in (0, 1, 4)
     ]

@@ -13,6 +13,7 @@ from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.identification.records import Record, delayed_names, read_record
+from pykoopctl.models.dictionaries import Dictionary
 from pykoopctl.models.frame import Frame
 from pykoopctl.models.observables import Observables, Terms
 from pykoopctl.models.resolving import resolve_observables
@@ -63,6 +64,11 @@ def flag(value: Any, what: str) -> bool:
     return bool(value)
 
 
+def require_name(name: Any) -> None:
+    if name is not None and (not isinstance(name, str) or "." in name):
+        raise InputError(f"The name {name!r} must be text without dots, as python-control asks.")
+
+
 def without_constant_term(
     frame: Frame, A: Array, constant: Array, spread: Array, discrete: bool
 ) -> Frame | None:
@@ -86,7 +92,8 @@ def with_constant_observable(frame: Frame) -> Frame:
 
 def _counts_from_zero(observables: Any) -> bool:
     entries = observables if isinstance(observables, list) else [observables]
-    return any(re.search(r"\bx\[\d", as_text(entry) or "") for entry in entries)
+    texts = [str(e.states) if isinstance(e, Dictionary) else as_text(e) for e in entries]
+    return any(re.search(r"\bx\[\d", text or "") for text in texts)
 
 
 def _record_of_states(data: Any, states: tuple[str, ...], delays: Any) -> Record:

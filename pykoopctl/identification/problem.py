@@ -43,7 +43,7 @@ class Problem:
         exact = np.zeros((len(rows), count))
         exact[known, regressors.intercept : regressors.intercept + rows.shape[1]] = rows[known]
         R = compressed(
-            np.vstack([regressors(k), regressors.successors(k)[~known]])
+            regressors(k, ~known)
             for k in chunks(_pairs(regressors, solver, count - (0 if A is None else len(A))))
         )
         problem = Problem(regressors, solver, R[:, :count], R[:, count:], ~known, exact)

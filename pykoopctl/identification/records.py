@@ -17,7 +17,7 @@ from pykoopctl.identification.snapshots import Snapshots
 from pykoopctl.models.dictionaries import MAX_OBSERVABLES, Extent
 from pykoopctl.models.frame import Frame
 
-CHUNK = 2048
+CHUNK = 4096
 #: Sums of squares of larger values would overflow.
 LARGEST = 1e150
 

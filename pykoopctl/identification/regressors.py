@@ -9,6 +9,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
+from pykoopctl.identification.powers import multiplied_out
 from pykoopctl.identification.records import LARGEST, Record
 from pykoopctl.identification.scheduling import Scheduling
 from pykoopctl.models.dictionaries import Extent
@@ -37,25 +38,38 @@ class Regressors:
         products = [f"({s})*{u}" for s in self.scheduling or () for u in inputs]
         return ["1"] * self.intercept + [*self.frame.observables, *inputs, *products]
 
-    def __call__(self, k: np.ndarray) -> Array:
-        """Return (regressors, samples) at these samples of the record."""
-        x, u = self.record.state(k), self.record.u.take(k, axis=1)
-        v = u - self.frame.u_op[:, None]
-        rows = [np.ones((int(self.intercept), len(k))), self.frame.observables(x), v]
-        if self.scheduling is not None:
-            with np.errstate(all="ignore"):
-                rows += [s * v for s in self.scheduling.values(np.vstack([x, u]))[1:]]
-        return _finite(np.vstack(rows), self.names, self.frame.states, x)
+    def __call__(self, k: np.ndarray, rows: np.ndarray | None = None) -> Array:
+        """Return the regressors at these samples of the record, stacked on some `rows` of z⁺.
 
-    def successors(self, k: np.ndarray) -> Array:
-        """Return z⁺ (observables, samples), which in continuous time is z's derivative."""
-        record, phi = self.record, self.frame.observables
-        x_next = record.state(k + record.stride)
-        if record.dt:
-            return _finite(phi(x_next), phi, phi.states, x_next)
-        x = record.state(k)
-        rates = self._rates(np.vstack([x, x_next]))
-        return _finite(rates, [f"the derivative of {term}" for term in phi], phi.states, x)
+        In continuous time, z⁺ is the derivative.
+        """
+        record, count = self.record, len(k)
+        # Along an episode each successor is the next sample, and need not be lifted again.
+        ends = np.flatnonzero(np.diff(k, append=-1) != record.stride) if record.dt else k[:0]
+        x = record.state(np.append(k, k[ends] + record.stride))
+        z = _finite(self._lift(x), self.frame.observables, self.frame.states, x)
+        x, u = x[:, :count], record.u.take(k, axis=1)
+        v = u - self.frame.u_op[:, None]
+        parts = [np.ones((int(self.intercept), count)), z[:, :count], v]
+        if self.scheduling is not None:
+            s = self.scheduling.values(np.vstack([x, u]))[1:]
+            with np.errstate(all="ignore"):
+                products = (s[:, None] * v).reshape(-1, count)
+            names = self.names[len(self.names) - len(products) :]
+            parts.append(_finite(products, names, self.frame.states, x))
+        if rows is not None and record.dt:
+            parts.append(z[rows, 1 : count + 1])
+            parts[-1][:, ends] = z[rows, count:]
+        elif rows is not None:
+            rates = self._rates(np.vstack([x, record.state(k + record.stride)]))
+            names = [f"the derivative of {term}" for term in self.frame.observables]
+            parts.append(_finite(rates, names, self.frame.states, x)[rows])
+        return np.vstack(parts)
+
+    @cached_property
+    def _lift(self) -> Callable[[Array], Array]:
+        phi = self.frame.observables
+        return phi if phi.program is None else multiplied_out(phi.program)
 
     @cached_property
     def _rates(self) -> Callable[[Array], Array]:
@@ -81,8 +95,8 @@ def partial_derivatives(function: Callable[[Array], Array], points: Array, exten
 
 
 def _finite(values: Array, names: Sequence[str], states: Sequence[str], x: Array) -> Array:
-    if not (fine := np.abs(values) <= LARGEST).all():
-        sample, row = np.argwhere(~fine.T)[0]
+    if not -LARGEST <= values.min(initial=0) <= values.max(initial=0) <= LARGEST:
+        sample, row = np.argwhere(~(np.abs(values.T) <= LARGEST))[0]
         raise InputError(
             f"In the data, {names[row]} is {values[row, sample]:g} at "
             f"{checks.describe_point(states, x[:, sample])}. Choose observables that are finite "

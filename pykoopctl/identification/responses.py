@@ -77,7 +77,7 @@ def sampling_time(episodes: Sequence[Episode]) -> float:
     means = []
     for i, t in timed:
         steps = np.diff(t)
-        usual = np.median(steps)
+        usual = steps[0] if np.ptp(steps) < 1e-6 * steps[0] else np.median(steps)
         if (odd := (np.abs(steps - usual) > _JITTER * usual) | (steps <= 0)).any():
             k = odd.argmax()
             raise InputError(

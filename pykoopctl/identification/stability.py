@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,11 +36,26 @@ def radius(A: Array) -> float:
 
 
 def within_radius(problem: Problem, W: Array, limit: float) -> Array:
-    """Move the poles beyond `limit` onto it, at a small cost in fit, and fit the rest of W anew."""
+    """Move the poles beyond `limit` onto it, at a small cost in fit, and fit the rest of W anew.
+
+    Where the fit is too ill-conditioned for that, it is first damped by a rising ridge. The exact
+    rows alone only shift, so a large enough ridge brings the radius near zero.
+    """
+    lifted, block = problem.regressors.lifted, moving_block(problem.regressors.frame)
+    if radius(W[:, lifted][block]) <= limit:
+        return W
+    for ridge in (0.0, *np.logspace(-12, 12, 13)):
+        solver = replace(problem.solver, ridge=problem.solver.ridge + ridge)
+        A = _moved(problem, replace(problem, solver=solver).weights(), limit * (1 - MARGIN))
+        if radius(A[block]) <= limit:
+            return problem.weights(A)
+    raise InputError(f"No fit was found with a spectral radius below {limit:g}. Raise max_radius.")
+
+
+def _moved(problem: Problem, W: Array, limit: float) -> Array:
+    """Return W's A with its poles pulled in, in a way that does not depend on units."""
     lifted, block = problem.regressors.lifted, moving_block(problem.regressors.frame)
     A, moving = W[:, lifted].copy(), block[1].ravel()
-    if radius(A[block]) <= limit:
-        return W
     # Rows move in proportion to how badly they fit anyway. One that fits to round-off must still
     # be able to, or its pole would be moved by magnifying the round-off in other rows.
     freedom, share = np.zeros(len(A)), problem.misfit(W) / sizes(problem.Y)
@@ -48,16 +64,9 @@ def within_radius(problem: Problem, W: Array, limit: float) -> Array:
     scale = sizes(z)
     spread = compressed([(z / scale).T, 1e-6 * np.eye(len(scale))]).T
     ratios = scale[:, None] / scale
-    pulled = _pulled_in(A[block] / ratios, freedom[moving] / scale, spread, limit * (1 - MARGIN))
+    pulled = _pulled_in(A[block] / ratios, freedom[moving] / scale, spread, limit)
     A[block] = np.where(problem.free[moving, None], pulled * ratios, A[block])
-    # The exact rows alone only shift, so shrinking the others ends at a radius of zero.
-    shrink = MARGIN
-    while radius(A[block]) > limit:
-        if not A[problem.free].any():
-            raise InputError(f"No fit has a spectral radius below {limit:g}. Raise max_radius.")
-        A[problem.free] *= max(1 - shrink, 0)
-        shrink *= 1.5
-    return problem.weights(A)
+    return A
 
 
 def _pulled_in(A: Array, freedom: Array, spread: Array, limit: float) -> Array:

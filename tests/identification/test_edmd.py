@@ -153,3 +153,11 @@ def test_memory_does_not_grow_with_samples_times_observables():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 200_000 * model.nstates / 5
+
+
+def test_high_powers_are_fitted_as_they_are_lifted():
+    x = np.random.default_rng(0).uniform(-1, 1, 40)
+    model = kc.edmd(kc.snapshots(x, None, -0.9 * x, dt=True), ["x1**3", "x1**8", "x1**17"])
+    assert_allclose(model.A, np.diag((-0.9) ** np.array([1, 3, 8, 17])), atol=1e-12)
+    data = kc.snapshots(x, None, 0.5 * x**3 - 0.2 * x**4, dt=True)
+    assert_allclose(kc.edmd(data, ["x1**3", "x1**4"]).A[0], [0, 0.5, -0.2], atol=1e-12)

@@ -72,6 +72,7 @@ def test_bad_snapshots(arguments, options, match):
         (DATA, {"offsets": "yes"}, "True or False"),
         (DATA, {"offsets": True, "operating_point": (0, 0)}, "Leave one out"),
         (DATA, {"operating_point": 3}, "a pair"),
+        (DATA, {"name": "a.b"}, "without dots"),
     ],
 )
 @pytest.mark.parametrize("fit", [kc.edmd, kc.fit_lpv])

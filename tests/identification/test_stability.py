@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 
 import pykoopctl as kc
 from tests.identification.data import filtered, measured
@@ -44,3 +45,12 @@ def test_the_bound_always_holds(seed, delays, limit, refine):
     model = kc.edmd(measured(y, u), ["y**2"], delays=delays, max_radius=limit, refine=refine)
     moving = [term != "1" for term in model.observables]
     assert np.abs(np.linalg.eigvals(model.A[np.ix_(moving, moving)])).max() <= limit
+
+
+@pytest.mark.filterwarnings("ignore:The fitted model is unstable")
+def test_an_ill_conditioned_fit_is_bounded_and_still_predicts():
+    u = signal.lfilter([0.01], [1, -1.8, 0.81], np.random.default_rng(0).normal(size=1000))
+    data = measured(np.round(np.tanh(signal.lfilter([0, 0.1], [1, -0.95], u)), 3), u)
+    free, model = (kc.edmd(data, kc.monomials(2), delays=8, max_radius=r) for r in (None, 0.99))
+    assert np.abs(model.poles()).max() <= 0.99 < np.abs(free.poles()).max()
+    assert kc.validate(model, data, horizon=1).fit[0] > 99
