@@ -22,13 +22,15 @@ DELAYS, DT = 3, 1 / 610.35
 TRAIN, TEST = slice(40650, 105712), slice(105712, 127400)
 
 
-def best_time(function, repeats):
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = function()
-        seconds.append(time.perf_counter() - start)
-    return result, min(seconds)
+def race(first, second, rounds):
+    """Run two functions in turn, so that both meet the same load. Return results and best times."""
+    results, seconds = [None, None], [np.inf, np.inf]
+    for _ in range(rounds):
+        for i, function in enumerate([first, second]):
+            start = time.perf_counter()
+            results[i] = function()
+            seconds[i] = min(seconds[i], time.perf_counter() - start)
+    return results, seconds
 
 
 def response(columns):
@@ -50,10 +52,14 @@ def fit_theirs(columns):
 
 def against_pykoop(train, test):
     data, test_data = response(train), response(test)
-    ours, our_fit = best_time(lambda: fit_ours(data), 7)
-    theirs, their_fit = best_time(lambda: fit_theirs(train), 7)
-    result, our_run = best_time(lambda: kc.validate(ours, test_data), 7)
-    predicted, their_run = best_time(lambda: theirs.predict_trajectory(test, relift_state=False), 2)
+    (ours, theirs), (our_fit, their_fit) = race(
+        lambda: fit_ours(data), lambda: fit_theirs(train), 30
+    )
+    (result, predicted), (our_run, their_run) = race(
+        lambda: kc.validate(ours, test_data),
+        lambda: theirs.predict_trajectory(test, relift_state=False),
+        2,
+    )
     difference = np.abs(result.runs[0].predicted[0] - predicted[DELAYS + 1 :, 0]).max()
     print(f"{ours.nstates} observables, {len(train):,} and {len(test):,} samples")
     for task, fast, slow in ("fit", our_fit, their_fit), ("free run", our_run, their_run):
@@ -63,15 +69,13 @@ def against_pykoop(train, test):
 
 
 def against_the_number_of_samples(train):
-    seconds, peaks = [], []
-    for copies in 1, 10:
-        data = response(np.tile(train, (copies, 1)))
-        model, spent = best_time(lambda data=data: fit_ours(data), 5)
+    short, long, peaks = response(train), response(np.tile(train, (10, 1))), []
+    (model, _), seconds = race(lambda: fit_ours(short), lambda: fit_ours(long), 10)
+    for data in short, long:
         tracemalloc.start()
         fit_ours(data)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-        seconds.append(spent)
     per_sample = (peaks[1] - peaks[0]) / (9 * len(train))
     print(f"Ten times the samples: {seconds[1] / seconds[0]:.1f} times the time")
     print(f"  {per_sample:.0f} bytes a sample, where a lifted sample takes {8 * model.nstates}")

@@ -47,10 +47,9 @@ def test_the_bound_always_holds(seed, delays, limit, refine):
     assert np.abs(np.linalg.eigvals(model.A[np.ix_(moving, moving)])).max() <= limit
 
 
-@pytest.mark.filterwarnings("ignore:The fitted model is unstable")
 def test_an_ill_conditioned_fit_is_bounded_and_still_predicts():
     u = signal.lfilter([0.01], [1, -1.8, 0.81], np.random.default_rng(0).normal(size=1000))
     data = measured(np.round(np.tanh(signal.lfilter([0, 0.1], [1, -0.95], u)), 3), u)
-    free, model = (kc.edmd(data, kc.monomials(2), delays=8, max_radius=r) for r in (None, 0.99))
-    assert np.abs(model.poles()).max() <= 0.99 < np.abs(free.poles()).max()
+    free, model = (kc.edmd(data, kc.monomials(2), delays=8, max_radius=r) for r in (None, 0.9))
+    assert np.abs(model.poles()).max() <= 0.9 < np.abs(free.poles()).max()
     assert kc.validate(model, data, horizon=1).fit[0] > 99
