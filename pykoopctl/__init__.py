@@ -14,7 +14,7 @@ from pykoopctl.design.feedback import state_feedback
 from pykoopctl.design.loop import closed_loop
 from pykoopctl.design.lqr import lqr
 from pykoopctl.design.mpc import mpc
-from pykoopctl.errors import KoopmanError, KoopmanWarning
+from pykoopctl.errors import InfeasibleError, KoopmanError, KoopmanWarning
 from pykoopctl.files.data import read_data
 from pykoopctl.files.model_files import load, save
 from pykoopctl.identification.edmd import edmd
@@ -37,6 +37,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Certificate",
     "ErrorSystem",
+    "InfeasibleError",
     "KoopmanError",
     "KoopmanLPV",
     "KoopmanStateSpace",

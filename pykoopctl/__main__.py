@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -48,6 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KoopmanError as error:
             _say("error", error)
             return 1
+        except BrokenPipeError:  # The reader, such as head, has seen enough.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         except KeyboardInterrupt:
             _say("error", "interrupted")
             return 130
@@ -61,7 +65,7 @@ def _say(kind: str, message: Any) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pykoopctl",
-        description="Find a plant's optimal LTI Koopman models, compare their bounds, and plot them.",
+        description="Find a plant's optimal LTI Koopman models, compare them, and plot them.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -104,7 +108,8 @@ def _study(options: argparse.Namespace) -> Study:
         return gallery_study(name) if name in gallery.__all__ else read_study(path)
     if not path.is_file():
         raise InputError(
-            f"{name!r} is neither a file nor a gallery plant. {checks.suggestion(name, gallery.__all__)}"
+            f"{name!r} is neither a file nor a gallery plant. "
+            + checks.suggestion(name, gallery.__all__)
         )
     if not (options.inputs and options.outputs):
         raise InputError(

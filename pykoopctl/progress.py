@@ -31,8 +31,8 @@ class Clock:
     def expired(self) -> bool:
         return self.remaining <= 0
 
-    def show(self, gap: float) -> None:
-        """Report one more step, and how far the bound may still be from its goal."""
+    def show(self, stage: str, gap: float = math.inf) -> None:
+        """Report one more step, and how far this stage may still be from its goal."""
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         if self.elapsed < _DELAY or not watched:
             return
@@ -41,8 +41,8 @@ class Clock:
 
             self._bar = tqdm(desc=self.task, leave=False, bar_format="{desc}: step {n}{postfix}")
         self._bar.update()
-        state = f"gap {100 * max(gap, 0):.2g}%" if math.isfinite(gap) else "searching"
-        self._bar.set_postfix_str(f"{state}, {self.elapsed:.0f} s")
+        distance = f", gap {max(gap, 0):.2%}" if gap < 100 else ""
+        self._bar.set_postfix_str(f"{stage}{distance}, {self.elapsed:.0f} s")
 
     def __enter__(self) -> Self:
         return self

@@ -15,6 +15,7 @@ from pykoopctl.analysis.simulation import Simulation, simulate
 from pykoopctl.analysis.tube import MAX_STEPS, error_tube
 from pykoopctl.display import html_table, text_table
 from pykoopctl.errors import InputError
+from pykoopctl.models.certificate import settles
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.regions import Box, Region
 from pykoopctl.plotting.bounds import plot_bars
@@ -58,7 +59,7 @@ class Comparison:
         """Plot the table as bars, with a panel for each kind of bound."""
         rows = self._bounds.values()
         columns = {_TITLES[key]: np.array([row[key] for row in rows]) for key in self._columns}
-        return plot_bars(list(self._bounds), columns, ax)
+        return plot_bars([self._label(name) for name in self._bounds], columns, ax)
 
     def plot_input_matrix(self, *, ax: Any = None) -> ct.ControlPlot:
         """Plot the set of B(x, u) in its two most varying entries, with each model's B̂ in it."""
@@ -66,7 +67,11 @@ class Comparison:
 
     def plot_frequency_response(self, *, ax: Any = None) -> ct.ControlPlot:
         """Plot, for each model, the gains of its frozen error systems under its ℓ2 bound."""
-        return frozen_gains(self._errors, {n: row["l2"] for n, row in self._bounds.items()}, ax)
+        errors = {self._label(name): error for name, error in self._errors.items()}
+        return frozen_gains(errors, [row["l2"] for row in self._bounds.values()], ax)
+
+    def _label(self, name: str) -> str:
+        return name if self._errors[name].exact else f"{name}\n(gains: input's share)"
 
     @property
     def _columns(self) -> list[str]:
@@ -157,7 +162,8 @@ def compare(
         for name, model in models.items()
     }
     with Clock("Comparing") as clock:
-        bounds = {name: _gains(error, clock) for name, error in errors.items()}
+        pairs = zip(errors.items(), models.values(), strict=True)
+        bounds = {name: _gains(error, model, clock) for (name, error), model in pairs}
     if not lpv.dt and dt is None:
         rates = np.abs(np.linalg.eigvals(lpv.A))
         dt = 1 / (steps * rates[rates > 1e-9 * rates.max()].min(initial=rates.max() or 1.0))
@@ -169,11 +175,17 @@ def compare(
     )
 
 
-def _gains(error: ErrorSystem, clock: Clock) -> dict[str, float]:
+def _gains(error: ErrorSystem, model: Any, clock: Clock) -> dict[str, float]:
     parts = parts_of(error)
+    known = getattr(model, "certificate", None)
+
+    def gain(p: str) -> float:
+        claim = parts.subject, parts.region, parts.discount, p
+        return known.gamma if known and settles(known, *claim) else input_gain(parts, p, clock)
+
     return {
-        "l2": input_gain(parts, "inf", clock),
-        "gh2": input_gain(parts, "gh2", clock),
+        "l2": gain("inf"),
+        "gh2": gain("gh2"),
         "amplitude": amplitude_gain(parts, clock) if contraction(parts)[0] > 0 else np.inf,
         "peak": input_gain(parts, "peak", clock),
     }

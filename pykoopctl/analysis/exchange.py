@@ -30,7 +30,7 @@ class Accuracy:
     @staticmethod
     def of(sweep: Sweep) -> "Accuracy":
         if isinstance(sweep.region, Box):
-            return Accuracy(solver=1e-7, slack=1e-4, stop=2e-4, search=3e-4)
+            return Accuracy(solver=1e-7, slack=1e-4, stop=1e-4, search=7e-4)
         return Accuracy(solver=1e-9, slack=1e-7, stop=1e-6, search=0.0)
 
     def for_large_problem(self) -> "Accuracy":
@@ -96,7 +96,7 @@ def exchange(task: Task, sweep: Sweep, clock: Clock, start: Array | None = None)
             return _finished(outcomes[-1], sweep, clock)
 
         gammas = [outcome.gamma(outcome.peak.attained) for outcome in outcomes]
-        clock.show(gammas[-1] / optimum - 1 if optimum else np.inf)
+        clock.show("solving", gammas[-1] / optimum - 1 if optimum else np.inf)
         if not complete and most == MAX_ORDER:
             break
         if not complete:  # Under a time limit the order grows in steps, each with a valid result.

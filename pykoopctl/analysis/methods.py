@@ -110,8 +110,8 @@ def _on_polytope(task: Task, search: Sweep, given: Any, clock: Clock) -> Outcome
     if given is not None and beyond.any():
         where = checks.describe_point(search.signals, confirmed.peak.points[:, beyond.argmax()])
         raise InputError(
-            f"The polytope does not enclose B, which lies outside it at {where}. Widen it, or leave "
-            "out vertices= to have one built."
+            f"The polytope does not enclose B, which lies outside it at {where}. Widen it, or "
+            "leave out vertices= to have one built."
         )
     return confirmed
 

@@ -93,7 +93,7 @@ def _peak_gain(parts: Parts, clock: Clock) -> float:
     maps = rule.maps @ modes.left
     # A term needs no more accuracy than its share of the sum.
     share = 1e-4 * (rule.weights @ typical(search, maps, B_hat)) / len(maps)
-    terms = suprema(search, maps, B_hat, 2e-4, clock, share / np.maximum(rule.weights, 1e-100))
+    terms = suprema(search, maps, B_hat, 1e-3, clock, share / np.maximum(rule.weights, 1e-100))
     reach = suprema(search, (rule.contraction @ modes.left)[None], B_hat, 0.1, clock)[0]
     return float(rule.weights @ terms + rule.rest * reach)
 
@@ -172,5 +172,5 @@ def contraction(parts: Parts) -> tuple[float, str]:
 def amplitude_gain(parts: Parts, clock: Clock) -> float:
     """Return β / (1 - σ̄(A)), for an A that contracts."""
     whole = np.eye(len(parts.subject.A))[None]
-    beta = suprema(parts.sweep(), whole, parts.aligned.B_hat, 2e-4, clock)[0]
+    beta = suprema(parts.sweep(), whole, parts.aligned.B_hat, 5e-4, clock)[0]
     return float(beta / contraction(parts)[0])

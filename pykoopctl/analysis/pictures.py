@@ -1,6 +1,6 @@
 """The numbers behind the pictures of error systems."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import control as ct
@@ -17,7 +17,7 @@ _FREQUENCIES = 300
 
 
 def frozen_gains(
-    errors: Mapping[str, ErrorSystem], bounds: Mapping[str, float], ax: Any
+    errors: Mapping[str, ErrorSystem], bounds: Sequence[float], ax: Any
 ) -> ct.ControlPlot:
     """Plot the largest singular value of frozen error systems, the highest among them included."""
     first = next(iter(errors.values()))

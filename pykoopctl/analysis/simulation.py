@@ -1,7 +1,7 @@
 """One run of a plant beside its models."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import control as ct
@@ -19,13 +19,14 @@ from pykoopctl.analysis.predict import (
 )
 from pykoopctl.analysis.tube import error_tube
 from pykoopctl.checks import Array
+from pykoopctl.display import text_table
 from pykoopctl.lifting.relifting import plant_of_model
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.plotting.signals import plot_errors, plot_trajectories
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """A plant and its models under one input, from `Comparison.simulate`.
 
@@ -41,8 +42,17 @@ class Simulation:
     plant: ct.TimeResponseData
     outputs: dict[str, Array]
     exit_time: float | None
-    _errors: Mapping[str, ErrorSystem] = field(repr=False)
-    _lifted_errors: dict[str, Array] = field(repr=False)
+    _errors: Mapping[str, ErrorSystem]
+    _lifted_errors: dict[str, Array]
+
+    def __repr__(self) -> str:
+        labels, left = self.plant.output_labels, self.exit_time
+        rows = [
+            [name, *(f"{e:.4g}" for e in np.abs(y - self.plant.y).max(axis=1))]
+            for name, y in self.outputs.items()
+        ]
+        where = "stays in the region" if left is None else f"leaves the region at time {left:g}"
+        return text_table(["largest error", *labels], rows, [f"The plant {where}."])
 
     def plot(self, *, ax: Any = None) -> ct.ControlPlot:
         """Plot each output of the plant and the models, and then each input."""
@@ -51,7 +61,7 @@ class Simulation:
         return plot_trajectories(run.t, {"plant": truth}, self.outputs, labels, self.exit_time, ax)
 
     def plot_error(self, *, ax: Any = None) -> ct.ControlPlot:
-        """Plot each output's error under its tube, and the lifted error under γ_amp if it has one."""
+        """Plot each output's error under its tube, and the lifted error under any γ_amp."""
         t, errors, bounds = self.plant.t, {}, {}
         any_amplitude = any(map(_has_amplitude_bound, self._errors.values()))
         for name, error in self._errors.items():
@@ -68,7 +78,7 @@ class Simulation:
                 bounds[name] = np.vstack([tube, np.full(len(t), level)])
         counted = parts_of(next(iter(self._errors.values()))).subject.outputs
         labels = [f"|error in {name}|" for name in counted] + ["‖lifted error‖"] * any_amplitude
-        floors = np.full(len(labels), 1e-6 * np.ptp(self.plant.y) or 1.0)
+        floors = np.full(len(labels), 1e-12 * np.abs(self.plant.y).max())
         return plot_errors(t, errors, bounds, labels, floors, self.exit_time, ax)
 
 

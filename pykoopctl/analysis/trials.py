@@ -123,7 +123,7 @@ class Trials:
         return length, ratio[length, each], bound[length, each], share[length, each]
 
     def _energy(self, sizes: Array, *, newest: bool) -> Array:
-        """Return the 2-norm of each prefix. In discrete time, the newest input has not acted yet."""
+        """Return the 2-norm of each prefix. A discrete input's newest sample has not acted."""
         total = np.cumsum(sizes**2, axis=0)
         if self.plant.dt:
             return np.sqrt(total if newest else np.maximum(total - sizes**2, 0))

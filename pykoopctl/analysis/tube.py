@@ -16,13 +16,13 @@ from pykoopctl.progress import Clock
 
 MAX_STEPS = 10_000
 _NODES = 1000
-_RTOL = 2e-3
+_RTOL = 5e-3
 
 
 def error_tube(error: ErrorSystem, steps: int, *, dt: float | None = None) -> Array:
     """Bound the error of each output at each step, for any A, stable or not.
 
-    With w = (B - B̂) u + r, output i obeys |ε_i(k)| ≤ Σ_{j<k} max |c_i Aʲ w|, the maximum taken over
+    With w = (B - B̂) u + r, output i obeys ``|ε_i(k)| ≤ Σ_{j<k} max |c_i Aʲ w|``, maximised over
     the region. That covers the whole error, residual included, and ignores any discount. It holds
     at step k if the plant's states and inputs were in the region at all earlier steps. For a plant
     with no formula, the maxima over a box are sampled and not proven.
@@ -91,7 +91,7 @@ def _integrals(search: Sweep, C: Array, A: Array, steps: int, dt: float, clock: 
     plus h³/12 times a bound on the second derivative.
     """
     speed = np.abs(np.linalg.eigvals(np.abs(A))).max()
-    pieces = max(1, min(math.ceil(20 * speed * dt), _NODES // steps))
+    pieces = max(1, min(math.ceil(10 * speed * dt), _NODES // steps))
     h, n = dt / pieces, len(A)
     with np.errstate(all="ignore"):
         kernel = _kernel(C, linalg.expm(A * h), steps * pieces + 1)

@@ -1,7 +1,7 @@
 """A search for the run of the true plant that comes nearest to a bound."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import control as ct
@@ -21,7 +21,7 @@ from pykoopctl.progress import Clock
 _MAX_STEPS = 2000
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class WorstCase:
     """A run inside the region with a large error. It unpacks as ``response, ratio``.
 
@@ -39,14 +39,15 @@ class WorstCase:
     response: ct.TimeResponseData
     ratio: float
     bound: float
-    error: Array = field(repr=False)
-    _labels: tuple[str, ...] = field(repr=False)
+    error: Array
+    _labels: tuple[str, ...]
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.response, self.ratio))
 
-    def __str__(self) -> str:
-        return f"A run of {len(self.response.t)} samples reaches {self.ratio:.6g}; the bound is {self.bound:.6g}."
+    def __repr__(self) -> str:
+        count = len(self.response.t)
+        return f"A run of {count} samples reaches {self.ratio:.6g}; the bound is {self.bound:.6g}."
 
     def plot(self, *, ax: Any = None) -> ct.ControlPlot:
         """Plot each output's error, and then each input."""
@@ -110,7 +111,7 @@ def worst_case(error: ErrorSystem, p: str = "inf", *, steps: int = 60, seed: int
 
 
 def _evolved(trials: Trials, rng: np.random.Generator, clock: Clock) -> Array:
-    """Evolve genomes (signals, steps) in [0, 1]: the inputs over time, and x0 in the first column."""
+    """Evolve genomes (signals, steps) in [0, 1]: the inputs over time, and x0 at step 0."""
     size, generations = trials.effort
     genomes = _first_generation(trials, rng, 4 * size)
     shares = trials.run(genomes).share
@@ -119,7 +120,7 @@ def _evolved(trials: Trials, rng: np.random.Generator, clock: Clock) -> Array:
         children = _mutated(genomes[..., rng.choice(elite, size)], trials.rest, rng)
         genomes = np.concatenate([genomes[..., elite], children], axis=2)
         shares = np.concatenate([shares[elite], trials.run(children).share])
-        clock.show(np.inf)
+        clock.show(f"{shares.max():.1%} of the bound")
     return genomes[..., shares.argmax()]
 
 
@@ -136,7 +137,7 @@ def _first_generation(trials: Trials, rng: np.random.Generator, size: int) -> Ar
 
 
 def _mutated(genomes: Array, rest: Array, rng: np.random.Generator) -> Array:
-    """Change one stretch of each genome: shift it, shake it, or scale it about the resting input."""
+    """Change one stretch of each genome: shift it, shake it, or scale it about rest."""
     signals, steps, size = genomes.shape
     start, k = rng.integers(-steps // 4, steps, size), np.arange(steps)[:, None]
     length = np.ceil(steps ** rng.uniform(0, 1.2, size))

@@ -7,9 +7,9 @@ import numpy as np
 from pykoopctl.checks import Array
 from pykoopctl.design.controller import Situation
 from pykoopctl.design.problem import Plan, Problem
-from pykoopctl.design.qp import InfeasibleError, QuadraticProgram
+from pykoopctl.design.qp import QuadraticProgram
 from pykoopctl.design.relifted import Relifted
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InfeasibleError, InputError
 
 #: Further steps that are allowed while a hard bound is broken.
 _REPAIRS = 20

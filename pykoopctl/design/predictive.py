@@ -11,8 +11,8 @@ from pykoopctl.analysis.predict import response
 from pykoopctl.checks import Array
 from pykoopctl.design.controller import Controller, Situation
 from pykoopctl.design.problem import Plan, Planner, Problem
-from pykoopctl.design.qp import InfeasibleError
 from pykoopctl.design.tightening import Tube
+from pykoopctl.errors import InfeasibleError
 
 
 class RecedingHorizon:

@@ -7,15 +7,11 @@ from scipy import linalg
 
 from pykoopctl.checks import Array
 from pykoopctl.design.bounds import Limits
-from pykoopctl.errors import InputError, SolverError
+from pykoopctl.errors import InfeasibleError, SolverError
 
 #: How far, relative to its size, a bound that no input affects may be exceeded by round-off.
 TOLERANCE = 1e-8
 _DAQP_INFEASIBLE = -1
-
-
-class InfeasibleError(InputError):
-    """No inputs keep the prediction within its hard bounds."""
 
 
 class QuadraticProgram:

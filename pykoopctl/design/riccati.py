@@ -6,7 +6,7 @@ from scipy import linalg
 
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.lmi.modes import _krylov
+from pykoopctl.lmi.modes import invariant_span
 
 #: Round-off scatters a repeated eigenvalue, so modes this near the boundary are examined together.
 _NEAR = 1e-4
@@ -58,7 +58,7 @@ def stuck_modes(A: Array, B: Array, discrete: bool) -> Array:
     T, Z, k = linalg.schur(A.T, sort=lambda re, im: growth(np.array(re + 1j * im)) > -_NEAR)
     slow, A_slow = Z[:, :k].T, T[:k, :k].T
     noise = 1e-9 * (np.abs(slow) @ np.abs(B)).max(axis=0, initial=0) + 1e-13 * np.abs(B).max(axis=0)
-    reached = _krylov(A_slow, slow @ B / np.where(noise > 0, noise, 1.0), 1.0)
+    reached = invariant_span(A_slow, slow @ B / np.where(noise > 0, noise, 1.0), 1.0)
     rest = linalg.null_space(reached.T).T if reached.size else np.eye(k)
     poles = np.linalg.eigvals(rest @ A_slow @ rest.T)
     if np.all(growth(poles) < -1e-10):

@@ -12,9 +12,9 @@ from pykoopctl.analysis.error_system import ErrorSystem, error_system, parts_of
 from pykoopctl.analysis.tube import error_tube
 from pykoopctl.checks import Array
 from pykoopctl.design.bounds import Limits, Row, read_rows
-from pykoopctl.design.qp import TOLERANCE, InfeasibleError
+from pykoopctl.design.qp import TOLERANCE
 from pykoopctl.design.signals import Signals
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InfeasibleError, InputError, KoopmanWarning
 from pykoopctl.models.lpv import internals_of
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.regions import Box

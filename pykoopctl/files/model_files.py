@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
-from pykoopctl.files.model_records import Model, Record, from_record, plain, to_record
+from pykoopctl.files.model_reading import from_record
+from pykoopctl.files.model_writing import Model, Record, plain, to_record
 from pykoopctl.models.certificate import can_verify
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace, without_bound

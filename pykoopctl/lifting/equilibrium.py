@@ -57,12 +57,14 @@ def polished(plant: Dynamics, x: Array, u: Array, sizes: Array) -> Array:
         rows = np.where(rows > 0, rows, np.maximum(sizes, 1e-300))
         point, left = x, start / rows
         for _ in range(6):
-            if not 1e-15 < np.abs(left).max() < 1:
+            if not 1e-16 < np.abs(left).max() < 1:
                 break
             point = point - sizes * np.linalg.lstsq(J / rows[:, None], left, rcond=1e-8)[0]
             left = drift(plant, point[:, None], u)[:, 0] / rows
         if np.abs(left).max() <= 1e-11 and np.all(np.abs(point - x) <= _NEAR * sizes):
-            return point
+            # Spare the observables' texts a 0.9999999999999992.
+            short = np.array([float(f"{value:.10g}") for value in point])
+            return np.where(np.abs(short - point) <= 1e-14 * np.abs(point), short, point)
     raise InputError(
         f"The operating point is not an equilibrium: the states move by "
         f"{checks.describe_point(plant.states, start)} there. Find one with "

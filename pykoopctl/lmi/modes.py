@@ -100,10 +100,10 @@ def _decoupled(channel: Channel) -> tuple[Array, Array, int]:
 def _observed_directions(channel: Channel, output_sizes: Array) -> Array:
     """Return orthonormal rows that span the observable part of the state."""
     C = channel.C / np.where(output_sizes > 0, output_sizes, 1.0)[:, None]
-    return _krylov(channel.A.T, C.T, 1e-12).T
+    return invariant_span(channel.A.T, C.T, 1e-12).T
 
 
-def _krylov(A: Array, start: Array, tolerance: float) -> Array:
+def invariant_span(A: Array, start: Array, tolerance: float) -> Array:
     """Return an orthonormal basis of the least A-invariant subspace that holds `start`."""
     basis, block = np.empty((len(A), 0)), start
     while block.size and basis.shape[1] < len(A):
@@ -116,7 +116,7 @@ def _krylov(A: Array, start: Array, tolerance: float) -> Array:
 
 
 def _unstable(A: Array, drive: Array, allowed: float, channel: Channel) -> UnstableError:
-    reached = _krylov(A, drive.reshape(len(A), -1), allowed / 10)
+    reached = invariant_span(A, drive.reshape(len(A), -1), allowed / 10)
     eigenvalues = np.linalg.eigvals(reached.T @ A @ reached)
     growth = np.abs(eigenvalues) if channel.discrete else eigenvalues.real
     worst = complex(np.round(eigenvalues[growth.argmax()], 12))

@@ -96,7 +96,7 @@ class Certificate:
     discount : float or None
         If given, every signal in the bound is weighted by discount**time.
     residual : object or None
-        For an inexact model: its ``gain``, and the ``peak`` of |r| on the region.
+        For an inexact model: its ``gain``, and the ``peak`` of r on the region.
     """
 
     gamma: float
@@ -212,6 +212,19 @@ def bound_to(certificate: Certificate, A: Array, B_hat: Array) -> Certificate:
     if not (np.array_equal(A, certificate._subject.A) and np.array_equal(B_hat, certificate.B_hat)):
         return voided(certificate)
     return replace(certificate, B_hat=B_hat, _subject=replace(certificate._subject, A=A))
+
+
+def settles(
+    certificate: Certificate, subject: Subject, region: Region, discount: float | None, p: str
+) -> bool:
+    """Tell whether a model's certificate is already the tight bound of this error system."""
+    own = certificate._subject
+    return (
+        (certificate.p, certificate.region, certificate.discount) == (p, region, discount)
+        and certificate.gap <= 1e-3
+        and own.B is subject.B
+        and np.array_equal(own.C, subject.C)
+    )
 
 
 def can_verify(certificate: Certificate) -> bool:

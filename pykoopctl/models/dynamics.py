@@ -103,8 +103,8 @@ class _Pointwise:
                 return np.nan
             raise InputError(
                 f"The plant's {self.role} function fails at "
-                f"{checks.describe_point(self.signals, point)}: {type(error).__name__}: {error}. It "
-                "must take (t, x, u, params) and return numbers; region= says where it is called."
+                f"{checks.describe_point(self.signals, point)}: {type(error).__name__}: {error}. "
+                "It must take (t, x, u, params) and return numbers; region= says where it is tried."
             ) from error
         if value.size != self.size:
             raise InputError(

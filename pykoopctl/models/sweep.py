@@ -179,7 +179,7 @@ class _Scan(Sweep):
                 if len(heights) > _OFFENDERS:
                     best = np.argpartition(-heights, _OFFENDERS)[:_OFFENDERS]
                     offenders, heights = offenders[:, best], heights[best]
-            clock.show(np.inf)
+            clock.show("checking every point")
         return Peak(top, top, np.hstack([worst, offenders]))
 
 
@@ -210,4 +210,4 @@ class _Sampling(Sweep):
 
     def maximise(self, query: Query, clock: Clock) -> Peak:
         peak = self._explored(query, starts=32)
-        return replace(peak, upper=peak.attained * (1 + query.rtol))
+        return replace(peak, upper=peak.attained * (1 + query.rtol / 2))

@@ -13,6 +13,9 @@ from pykoopctl.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: Line styles that let a curve show through one drawn over it.
+DASHES: tuple[Any, ...] = ("--", "-.", ":", (0, (6, 2, 1, 2, 1, 2)))
+
 
 def literal(text: str) -> str:
     """Escape a user's text, so that Matplotlib neither typesets it nor hides it from a legend."""
@@ -22,7 +25,7 @@ def literal(text: str) -> str:
 def panels(ax: Any, rows: int, columns: int = 1, *, share_x: bool = True) -> list["Axes"]:
     """Return the axes that the user passed, or those of a new figure."""
     if ax is None:
-        size = (max(7.0, 3.3 * columns), 1.4 + (2.6 if rows == 1 else 1.9) * rows)
+        size = (max(7.0, 1.5 + 2.1 * columns), 1.4 + (2.6 if rows == 1 else 1.9) * rows)
         _, ax = plt.subplots(rows, columns, sharex=share_x, figsize=size, layout="constrained")
     axes = list(np.ravel(ax))
     if len(axes) != rows * columns or not all(isinstance(one, plt.Axes) for one in axes):
@@ -44,7 +47,7 @@ def legend(axes: Sequence["Axes"]) -> None:
         entries.keys(),
         loc="lower left",
         bbox_to_anchor=(0, 1.01),
-        ncols=3,
+        ncols=4 if len(entries) == 4 and len("".join(entries)) < 60 else 3,
         frameon=False,
         fontsize="small",
     )

@@ -28,14 +28,14 @@ def plot_bars(names: Sequence[str], columns: Mapping[str, Array], ax: Any) -> ct
 
 
 def plot_gains(
-    frequencies: Array, gains: Mapping[str, Array], bounds: Mapping[str, float], unit: str, ax: Any
+    frequencies: Array, gains: Mapping[str, Array], bounds: Sequence[float], unit: str, ax: Any
 ) -> ct.ControlPlot:
     """Draw a panel for each name, with its curves (curves, frequencies) under its bound."""
     axes = panels(ax, len(gains))
     for i, (one, (name, curves)) in enumerate(zip(axes, gains.items(), strict=True)):
         one.semilogx(frequencies, curves.T, color=f"C{i}", alpha=0.35, linewidth=0.8)
-        if np.isfinite(bounds[name]):
-            one.axhline(bounds[name], color="black", linestyle="--", label="certified ℓ2 gain γ")
+        if np.isfinite(bounds[i]):
+            one.axhline(bounds[i], color="black", linestyle="--", label="certified ℓ2 gain γ")
         one.set(ylabel=f"{literal(name)}\nerror gain", xlim=(frequencies[0], frequencies[-1]))
     top = max(one.get_ylim()[1] for one in axes)
     for one in axes:

@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.plotting.axes import finished, legend, literal, panels
+from pykoopctl.plotting.axes import DASHES, finished, legend, literal, panels
 
 
 def plot_runs(
@@ -23,9 +23,11 @@ def plot_runs(
     """
     axes = panels(ax, len(labels))
     for row, (one, label) in enumerate(zip(axes, labels, strict=True)):
-        for name, (t, signals) in runs.items():
+        for i, (name, (t, signals)) in enumerate(runs.items()):
             style = "default" if row < states else "steps-post"
-            one.plot(t, signals[row], drawstyle=style, label=literal(name))
+            one.plot(
+                t, signals[row], drawstyle=style, ls=("-", *DASHES)[i % 5], label=literal(name)
+            )
         for bound in bounds[np.isfinite(bounds[:, row]), row]:
             one.axhline(bound, color="black", linestyle=":", linewidth=1, label="bound")
         one.set_ylabel(literal(label))

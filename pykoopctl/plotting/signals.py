@@ -7,9 +7,7 @@ import control as ct
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.plotting.axes import finished, legend, literal, panels
-
-_DASHES = ("-", "--", "-.", ":")
+from pykoopctl.plotting.axes import DASHES, finished, legend, literal, panels
 
 
 def plot_trajectories(
@@ -20,14 +18,14 @@ def plot_trajectories(
     exit_time: float | None,
     ax: Any,
 ) -> ct.ControlPlot:
-    """Draw one panel for each label. Each array is (labels, times); `others` may have fewer rows."""
+    """Draw a panel for each label. Arrays are (labels, times); `others` may have fewer rows."""
     axes = panels(ax, len(labels))
     for name, rows in truth.items():
         for one, row in zip(axes, rows, strict=True):
-            one.plot(t, row, color="black", linewidth=2.2, label=literal(name))
+            one.plot(t, row, color="black", linewidth=1.6, label=literal(name))
     for i, (name, rows) in enumerate(others.items()):
         for one, row in zip(axes, rows, strict=False):
-            one.plot(t, row, _DASHES[i % 4], color=f"C{i}", linewidth=1.3, label=literal(name))
+            one.plot(t, row, ls=DASHES[i % 4], color=f"C{i}", linewidth=1.8, label=literal(name))
     return _labelled(axes, labels, t, exit_time)
 
 
@@ -55,7 +53,11 @@ def plot_errors(
     for row, (one, floor) in enumerate(zip(axes, floors, strict=True)):
         # Keep the errors readable under a bound that grows without limit.
         largest = max(rows[row].max() for rows in errors.values())
-        top = max(min(one.get_ylim()[1], 30 * largest), floor)
+        top = min(one.get_ylim()[1], 30 * largest)
+        if largest <= floor:
+            one.text(0.5, 0.5, "zero, to round-off", ha="center", transform=one.transAxes)
+            one.set_yticks([0])
+            top = 1.0
         one.set_ylim(-0.03 * top, top)
     return _labelled(axes, labels, t, exit_time)
 

@@ -1,5 +1,6 @@
 """The paper's three inputs, and the usual rivals of an optimal model, for any plant."""
 
+import contextlib
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from pykoopctl import checks
 from pykoopctl.analysis.simulation import plant_response
 from pykoopctl.analysis.tube import MAX_STEPS
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
 from pykoopctl.identification.edmd import edmd
 from pykoopctl.identification.snapshots import snapshots
 from pykoopctl.lifting.equilibrium import drift, drift_jacobian
@@ -61,18 +62,21 @@ def signals(study: Study) -> Signals:
     noise = np.random.default_rng(0).normal(0, 0.5, (len(u), len(k)))
     waves = 0.5 * np.sin(2 * np.pi * np.arange(2, len(u) + 2)[:, None] * k / k[-1])
     shapes = noise, np.ones_like(noise), waves
-    return Signals(k * float(step), x0, *(u[:, None] + size[:, None] * shape for shape in shapes))
+    return Signals(
+        float(step) * k.astype(float), x0, *(u[:, None] + size[:, None] * shape for shape in shapes)
+    )
 
 
 def training_data(study: Study, run: Signals) -> Any:
-    """Return snapshots along the white-noise run or, if A must be fitted too, over the region."""
+    """Return snapshots along the white-noise run, as the paper does, or else over the region."""
     frame, plant = frame_of(study.lpv), plant_of_model(study.lpv)
+    lower, upper = study.region.limits(frame.signals)
+    points = np.random.default_rng(0).uniform(lower, upper, (_SNAPSHOTS, len(lower))).T
     if study.lpv.exact:
-        response = plant_response(study.lpv, run.t, run.noise, run.x0)
-        points = np.vstack([response.x, response.u])
-    else:
-        lower, upper = study.region.limits(frame.signals)
-        points = np.random.default_rng(0).uniform(lower, upper, (_SNAPSHOTS, len(lower))).T
+        with contextlib.suppress(KoopmanError):  # The run may diverge.
+            response = plant_response(study.lpv, run.t, run.noise, run.x0)
+            if np.abs(response.x).max() <= 10 * np.abs([lower, upper]).max():
+                points = np.vstack([response.x, response.u])
     x, u = np.split(points, [len(frame.states)])
     return snapshots(
         x, u, plant.update(points), dt=plant.dt, states=frame.states, inputs=frame.inputs

@@ -25,6 +25,9 @@ def data_study(
 ) -> Study:
     """Fit an LPV model that stands in for the plant, and EDMD as its rival."""
     data = read_data(path, **reading)
+    # The bounds need a stable A, and a mode slower than the whole record cannot be identified.
+    samples = sum(len(episode.t) for episode in (data if isinstance(data, list) else [data]))
+    fit = {"max_radius": 1 - 1 / samples} | fit
     lpv = fit_lpv(data, observables, **fit)
     region = data_region(data, model=lpv) if region is None else region
     return Study(

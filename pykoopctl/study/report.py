@@ -49,16 +49,19 @@ def models_of(study: Study) -> dict[str, Any]:
 def run(study: Study, folder: Path, save_models: bool) -> None:
     lpv = study.lpv
     kind = "fitted to the data" if study.data is not None else "exact" if lpv.exact else "inexact"
-    print(
-        f"{study.name}: {len(lpv.observables)} observables ({checks.listing(lpv.observables, 9)}), {kind}\n"
-    )
-    models = models_of(study)
+    observables = checks.listing(lpv.observables, most=9)
+    print(f"{study.name}: {len(lpv.observables)} observables ({observables}), {kind}\n")
+    models, options = models_of(study), study.synthesis
     certificate = models["l2-optimal"].certificate
-    shared = {key: study.synthesis.get(key) for key in ("outputs", "discount")}
-    table = compare(lpv, models, certificate.region, **shared)
-    print(
-        f"{table}\n\n{_input_matrices(lpv, models)}Certificate of the l2-optimal model\n{certificate}\n"
+    table = compare(
+        lpv,
+        models,
+        certificate.region,
+        outputs=options.get("outputs"),
+        discount=certificate.discount,
     )
+    print(f"{table}\n\n{_input_matrices(lpv, models)}Certificate of the l2-optimal model")
+    print(f"{certificate}\n")
 
     figures = (
         _simulations(study, table) if study.data is None else _validations(study, models, table)

@@ -142,8 +142,8 @@ def _dictionary(entry: Table) -> Any:
     kinds = [key for key in entry if key in _DICTIONARIES]
     if len(kinds) != 1:
         raise InputError(
-            f"A dictionary names one of {checks.listing(_DICTIONARIES)}, as in {{ monomials = 3 }}, "
-            f"but this one has {checks.listing(entry)}."
+            f"A dictionary names one of {checks.listing(_DICTIONARIES)}, as in "
+            f"{{ monomials = 3 }}, but this one has {checks.listing(entry)}."
         )
     (make, allowed), options = _DICTIONARIES[kinds[0]], dict(entry)
     size = options.pop(kinds[0])

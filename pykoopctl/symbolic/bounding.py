@@ -13,6 +13,7 @@ from pykoopctl.progress import Clock
 from pykoopctl.symbolic.affine import AffineEncloser
 from pykoopctl.symbolic.algebra import describe_step
 from pykoopctl.symbolic.bernstein import BernsteinEncloser
+from pykoopctl.symbolic.calculus import degree
 from pykoopctl.symbolic.enclosure import Encloser, mapped_norms
 from pykoopctl.symbolic.fields import Formula, RayMean
 from pykoopctl.symbolic.operations import NoFormulaError
@@ -20,8 +21,11 @@ from pykoopctl.symbolic.operations import NoFormulaError
 MAX_AXES = 12
 #: Work is counted, not timed, so that results repeat. A unit is very roughly a nanosecond.
 BUDGET = 8e9
+#: Up to this much work, the search aims well below its tolerance.
+_CHEAP = 1e8
 _MEMORY = 8_000_000
 _MAX_PIECES = 256
+_MAX_STRAIGHT = 8
 _NARROWEST = 2.0**-44
 
 
@@ -78,12 +82,17 @@ class BoxSearch:
                 f"{what} varies along {len(self.axes)} axes of the box, past the limit of "
                 f"{MAX_AXES} for a proof. Use points() as the region."
             )
+        self.straight: list[int] = []
         self.encloser = self._encloser()
 
     def _encloser(self) -> Encloser:
         if isinstance(self.field, Formula) and self.axes:
             with contextlib.suppress(NoFormulaError):
                 return BernsteinEncloser(self.field, self.lower, self.upper, self.axes)
+        # Along an axis on which F is affine, a norm peaks at an end, so two faces stand for it.
+        affine = [axis for axis in self.axes if degree(self.field.program, [axis]) <= 1]
+        self.straight = affine[:_MAX_STRAIGHT]
+        self.axes = [axis for axis in self.axes if axis not in self.straight]
         return AffineEncloser(self.field, len(self.lower), self.axes)
 
     def maximise(
@@ -104,7 +113,7 @@ class BoxSearch:
         vertices = self.encloser.places.shape[1]
         cost = self.encloser.cost + maps[..., 0].size * vertices * (4 + offset.size // 4)
         batch = int(np.clip(10 * self.encloser.overhead // cost, 16, 512))
-        settled = np.zeros(len(maps))
+        settled, work = np.zeros(len(maps)), 0.0
         waiting, fresh = self._root(len(maps))[:0], self._split(self._root(len(maps)), batch // 2)
         while True:
             fresh, candidates = self._enclosed(fresh, maps, offset, np.maximum(attained, enough))
@@ -112,12 +121,13 @@ class BoxSearch:
             better = values.max(axis=1) > attained
             attained[better] = values.max(axis=1)[better]
             points[:, better] = candidates[:, values.argmax(axis=1)[better]]
-            budget -= self.encloser.overhead + cost * fresh.pieces.sum()
+            work += self.encloser.overhead + cost * fresh.pieces.sum()
 
             boxes = _Boxes.joined([waiting, fresh])
-            goal = np.maximum((1 + rtol) * attained[:, None] + 1.05 * boxes.floor, enough[:, None])
+            aim = rtol if work > _CHEAP else rtol / 5
+            goal = np.maximum((1 + aim) * attained[:, None] + 1.05 * boxes.floor, enough[:, None])
             excess = (boxes.bound / (goal + 1e-150)).max(axis=0)
-            spent = budget < 0 or boxes.bound.size > _MEMORY
+            spent = work > budget or boxes.bound.size > _MEMORY
             if (infinite := np.flatnonzero(boxes.culprit >= 0)).size:
                 # Go deep on the narrowest few: a pole is found before it multiplies the boxes.
                 order = infinite[np.argsort(self._width(boxes[infinite]), kind="stable")]
@@ -125,7 +135,7 @@ class BoxSearch:
                     raise self._pole(boxes[order[:1]])
                 chosen = order[: batch // 8]
             else:
-                clock.show(excess.max() * (1 + rtol) - 1)
+                clock.show("proving on the box", excess.max() * (1 + aim) - 1)
                 excess[(spent or clock.expired) | (boxes.blame.max(axis=0) <= 0)] = 0
                 count = min((excess > 1).sum(), max(batch // 2, min(len(boxes) // 8, 4 * batch)))
                 chosen = np.argsort(-excess)[:count]
@@ -136,11 +146,16 @@ class BoxSearch:
             waiting, fresh = boxes[excess > 1], self._split(boxes[chosen], batch)
 
     def _root(self, maps: int) -> _Boxes:
-        blame = np.zeros((len(self.lower) + 1, 1))
+        count = 2 ** len(self.straight)
+        lower, upper = (np.repeat(end[:, None], count, axis=1) for end in (self.lower, self.upper))
+        for bit, axis in enumerate(self.straight):
+            lower[axis] = upper[axis] = np.where(
+                np.arange(count) >> bit & 1, upper[axis], lower[axis]
+            )
+        blame = np.zeros((len(lower) + 1, count))
         blame[self.axes] = isinstance(self.encloser, AffineEncloser)
-        unknown = np.full((maps, 1), np.inf)
-        ends = self.lower[:, None], self.upper[:, None]
-        return _Boxes(*ends, np.ones(1, int), unknown, np.zeros((maps, 1)), blame, np.full(1, -1))
+        bound, floor = np.full((maps, count), np.inf), np.zeros((maps, count))
+        return _Boxes(lower, upper, np.ones(count, int), bound, floor, blame, np.full(count, -1))
 
     def _relative_widths(self, boxes: _Boxes) -> Array:
         """Return each box's widths, and last that of its pieces, as shares of the whole."""
@@ -162,7 +177,8 @@ class BoxSearch:
             first.blame[axis, each] /= 4
             second.blame[axis, each] /= 4
             refine = axis == len(self.lower)
-            first.pieces[refine] *= 2
+            first.pieces[refine] *= 4  # Few distinct counts, since each is a batch of its own.
+            first.blame[-1, refine] /= 4
             first.blame[-1, first.pieces >= _MAX_PIECES] = 0
             cut = axis[~refine], each[~refine]
             first.upper[cut] = second.lower[cut] = (first.lower[cut] + first.upper[cut]) / 2
@@ -235,7 +251,7 @@ class BoxSearch:
             root.blame[self.axes, 0] = np.array(self.encloser.degrees) > 1
         pieces = 16 if isinstance(self.field, RayMean) else 1
         target = min(most // each, 4 * _MEMORY // (self.encloser.size * pieces))
-        boxes = self._split(root, target) if target > 1 else root
+        boxes = self._split(root, target) if target > len(root) else root
         found = self.encloser(boxes.lower, boxes.upper, pieces)
         if (found.culprit >= 0).any():
             term = describe_step(self.field.program, found.culprit.max(), [*self.names, "λ"])

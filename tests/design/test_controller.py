@@ -10,8 +10,7 @@ from pykoopctl.design.feedback import state_feedback
 from pykoopctl.design.loop import closed_loop
 from pykoopctl.design.mpc import mpc
 from pykoopctl.design.predictive import RecedingHorizon
-from pykoopctl.design.qp import InfeasibleError
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InfeasibleError, InputError
 
 LEVELS = {"input_bounds": (0.02, 0.06), "state_bounds": (0.5, 1.9), "track": "h2"}
 

@@ -10,8 +10,7 @@ import pykoopctl as kc
 from pykoopctl import gallery
 from pykoopctl.design.comparison import compare_controllers
 from pykoopctl.design.mpc import mpc
-from pykoopctl.design.qp import InfeasibleError
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InfeasibleError, InputError
 
 
 def rollout(plant, x0, u):

@@ -9,8 +9,7 @@ from scipy import optimize
 import pykoopctl as kc
 from pykoopctl.design.lqr import lqr
 from pykoopctl.design.mpc import mpc
-from pykoopctl.design.qp import InfeasibleError
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InfeasibleError, InputError
 
 INTEGRATOR = ct.ss([[1, 0.1], [0, 1]], [[0], [0.1]], np.eye(2), 0, 0.1)
 

@@ -4,8 +4,7 @@ import pytest
 
 import pykoopctl as kc
 from pykoopctl.design.mpc import mpc
-from pykoopctl.design.qp import InfeasibleError
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InfeasibleError, InputError
 
 BOUNDS = {"input_bounds": (-2, 2), "state_bounds": {"theta": (None, 0.25)}}
 

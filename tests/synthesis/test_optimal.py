@@ -156,7 +156,9 @@ def test_harmless_marginal_modes(p, dt, observables):
     assert model.certificate.gamma == pytest.approx(expected, rel=1e-3)
     assert model.certificate.verify()
     assert kc.norm(kc.error_system(lpv, model, region), "peak") == pytest.approx(1, rel=2e-3)
-    assert kc.norm(kc.error_system(lpv, model.B + [[0], [1e-6], [0]], region), p) == np.inf
+    assert (
+        kc.norm(kc.error_system(lpv, model.B + np.array([[0], [1e-6], [0]]), region), p) == np.inf
+    )
 
 
 def test_an_integrator_excited_only_in_a_narrow_peak_is_refused():

@@ -1,0 +1,20 @@
+"""Sphinx settings: ``sphinx-build -W docs docs/_build``."""
+
+from pykoopctl import __version__
+
+project = "pykoopctl"
+copyright = "2026, the pykoopctl developers"
+release = __version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+autodoc_class_signature = "separated"
+autodoc_default_options = {"exclude-members": "__init__, __new__"}
+# Types in docstrings are prose with array shapes, not links.
+napoleon_use_param = napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]

@@ -1,0 +1,43 @@
+"""Draw the manual's figures into a folder: ``python examples/figures.py docs/images``."""
+
+import sys
+from pathlib import Path
+
+import control as ct
+import numpy as np
+
+import pykoopctl as kc
+
+
+def figures():
+    paper = kc.gallery.paper()
+    lpv, t = paper.lift(), np.arange(200)
+    data = ct.input_output_response(
+        paper.plant, t, np.random.default_rng(0).normal(0, 0.5, len(t)), [1, 1]
+    )
+    models = {
+        "ℓ2-optimal": kc.l2_optimal(lpv, paper.region),
+        "H2-optimal": kc.h2_optimal(lpv, paper.region),
+        "EDMD": kc.edmd(data, lpv.observables, A=lpv.A),
+    }
+    table = kc.compare(lpv, models, paper.region)
+    yield "input-matrix", table.plot_input_matrix()
+    yield "frequency-response", table.plot_frequency_response()
+    yield "tradeoff", kc.tradeoff(lpv, paper.region, data).plot()
+
+    pendulum = kc.gallery.pendulum()
+    lpv, t = pendulum.lift(), np.arange(41) * pendulum.plant.dt
+    models = {
+        "ℓ2-optimal Koopman model": kc.l2_optimal(lpv, pendulum.region),
+        "linearisation": ct.linearize(pendulum.plant, [0, 0], [0]),
+    }
+    run = kc.compare(lpv, models, pendulum.region).simulate(t, 2.0, [0.8, 0])
+    yield "tube", run.plot_error()
+    yield "trajectories", run.plot()
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, plot in figures():
+        plot.figure.savefig(folder / f"{name}.png", dpi=100)
