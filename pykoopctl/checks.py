@@ -96,6 +96,20 @@ def choice(value: Any, options: Sequence[str], what: str) -> str:
     return value
 
 
+def flag(value: Any, what: str) -> bool:
+    """Return `value`, which must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{what} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def system_name(name: Any) -> str | None:
+    """Return a name that python-control accepts for a system, or None."""
+    if name is not None and (not isinstance(name, str) or "." in name):
+        raise InputError(f"The name {name!r} must be text without dots, as python-control asks.")
+    return name
+
+
 def timebase(dt: Any) -> Timebase:
     """Return 0 for continuous time, and True or the sampling time for discrete time."""
     if dt is True:

@@ -11,7 +11,6 @@ from pykoopctl import checks, display
 from pykoopctl.analysis.validation_runs import Predictor
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.identification.framing import flag
 from pykoopctl.identification.records import Record, record_for, require_timebase, usable
 from pykoopctl.identification.responses import Episode, episodes_of, pick
 from pykoopctl.identification.snapshots import Snapshots
@@ -137,7 +136,7 @@ def validate(
         )
     if isinstance(data, Snapshots):
         raise InputError("validate() predicts along time, so it needs responses, not snapshots.")
-    frame, relift = frame_of(model), flag(relift, "relift")
+    frame, relift = frame_of(model), checks.flag(relift, "relift")
     least = frame.delays + 1
     initial = least if initial is None else checks.integer(initial, "initial", least=least)
     horizon = None if horizon is None else checks.integer(horizon, "horizon", least=1)

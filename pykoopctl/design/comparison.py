@@ -18,7 +18,7 @@ from pykoopctl.design.weights import weight
 from pykoopctl.design.wiring import Wiring, require_plant
 from pykoopctl.display import html_table, text_table
 from pykoopctl.errors import InputError
-from pykoopctl.lifting.equilibrium import read_operating_point
+from pykoopctl.models.operating_point import read_operating_point
 from pykoopctl.plotting.closed_loop import plot_runs
 
 #: An excess below this share of a bound's size is a solver's tolerance, not a violation.

@@ -47,8 +47,7 @@ class Controller(ct.NonlinearIOSystem):
     def __init__(
         self, law: Law, signals: Signals, track: Any, dt: Timebase, name: str | None
     ) -> None:
-        if name is not None and (not isinstance(name, str) or "." in name):
-            raise InputError(f"The name {name!r} must be text without dots.")
+        checks.system_name(name)
         frame, phi = signals.frame, signals.frame.observables
         self._law, self._signals, self._frame = law, signals, frame
         self._lift = Evaluator(phi.program or phi, len(frame.states))

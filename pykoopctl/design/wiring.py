@@ -96,7 +96,8 @@ def _common_timebase(plant: Timebase, controller: Timebase) -> Timebase:
         return controller
     raise InputError(
         f"The plant has dt={plant} and the controller has dt={controller}. Design on a model with "
-        "the plant's time base or, for a continuous-time plant, give the controller a dt=."
+        "the plant's time base or, for a continuous-time plant, give the controller a dt=. For a "
+        "log whose time stamps jitter, pass dt= to read_data."
     )
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from pykoopctl import checks
 from pykoopctl.errors import InputError
-from pykoopctl.identification.framing import flag, framed, require_name
+from pykoopctl.identification.framing import framed
 from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
 from pykoopctl.identification.refinement import read_refinement, refined
 from pykoopctl.identification.regressors import Regressors
@@ -82,7 +82,7 @@ def edmd(
     >>> model.A.round(6), model.B.round(6)
     (array([[0.5]]), array([[2.]]))
     """
-    require_name(name)
+    checks.system_name(name)
     record, frame, intercept = framed(data, observables, delays, offsets, operating_point)
     solver, limit = solver_for(ridge, rank, intercept), read_radius(max_radius, record.dt)
     steps, relift = read_refinement(refine, relift)
@@ -93,7 +93,7 @@ def edmd(
         A = checks.matrix(A, (len(frame.observables),) * 2, what)
 
     regressors = Regressors(record, frame, intercept)
-    if flag(feedthrough, "feedthrough"):
+    if checks.flag(feedthrough, "feedthrough"):
         regressors = with_feedthrough(regressors, solver)
     problem = Problem.of(regressors, solver, A)
     W = problem.weights(A)

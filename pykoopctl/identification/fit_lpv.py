@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from pykoopctl import checks
 from pykoopctl.errors import InputError
-from pykoopctl.identification.framing import flag, framed, require_name
+from pykoopctl.identification.framing import framed
 from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
 from pykoopctl.identification.refinement import read_refinement, refined
 from pykoopctl.identification.regressors import Regressors
@@ -57,7 +58,7 @@ def fit_lpv(
     >>> lpv.A.round(6), lpv.B([3.0], [0.0]).round(6)
     (array([[0.5]]), array([[7.]]))
     """
-    require_name(name)
+    checks.system_name(name)
     record, frame, intercept = framed(data, observables, delays, offsets, operating_point)
     solver, limit = solver_for(ridge, rank, intercept), read_radius(max_radius, record.dt)
     if not frame.inputs:
@@ -66,7 +67,7 @@ def fit_lpv(
     terms = read_scheduling(scheduling, record, frame)
 
     regressors = Regressors(record, frame, intercept, terms)
-    if flag(feedthrough, "feedthrough"):
+    if checks.flag(feedthrough, "feedthrough"):
         regressors = with_feedthrough(regressors, solver)
     problem = Problem.of(regressors, solver)
     W = problem.weights()

@@ -2,11 +2,10 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-import control as ct
 import numpy as np
 
 from pykoopctl import checks
@@ -16,6 +15,7 @@ from pykoopctl.identification.records import Record, delayed_names, read_record
 from pykoopctl.models.dictionaries import Dictionary
 from pykoopctl.models.frame import Frame
 from pykoopctl.models.observables import Observables, Terms
+from pykoopctl.models.operating_point import read_operating_point
 from pykoopctl.models.resolving import resolve_observables
 from pykoopctl.symbolic.algebra import as_text
 
@@ -36,7 +36,7 @@ def framed(
         record = read_record(data, delays, from_zero=_counts_from_zero(observables))
     if offsets is None:
         offsets = not (record.has_states or existing or operating_point is not None)
-    if flag(offsets, "offsets") and (existing or operating_point is not None):
+    if checks.flag(offsets, "offsets") and (existing or operating_point is not None):
         raise InputError(
             "offsets=True finds an operating point, but operating_point= or a model's own "
             "observables fix it. Leave one out; list(model.observables) gives the bare terms."
@@ -44,7 +44,11 @@ def framed(
 
     x_op, u_op = None, np.zeros(len(record.inputs))
     if operating_point is not None:
-        x_op, u_op = _operating_point(operating_point, record)
+        x_op, u_op = read_operating_point(
+            operating_point, record.measured, record.inputs, record.states
+        )
+        if len(x_op) < len(record.states):  # The measured signals stand for their delays too.
+            x_op = record.spread_over_state(x_op, u_op)
     elif offsets:
         y_op, u_op = _centre(record.y[:, : None if record.dt else record.stride]), _centre(record.u)
         x_op = record.spread_over_state(y_op, u_op)
@@ -56,17 +60,6 @@ def framed(
     y_op = observables.origin[: len(record.measured)]
     frame = Frame(observables, record.inputs, record.measured, u_op, y_op, record.delays)
     return record, frame, bool(offsets) and not observables.terms.constant.any()
-
-
-def flag(value: Any, what: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{what} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def require_name(name: Any) -> None:
-    if name is not None and (not isinstance(name, str) or "." in name):
-        raise InputError(f"The name {name!r} must be text without dots, as python-control asks.")
 
 
 def without_constant_term(
@@ -136,23 +129,3 @@ def _resting_input(observables: Observables, record: Record) -> Array:
             stacklevel=4,
         )
     return np.zeros(count)
-
-
-def _operating_point(value: Any, record: Record) -> tuple[Array, Array]:
-    """Accept what `lift` does. With delays, the measured signals stand for the whole state."""
-    if isinstance(value, ct.OperatingPoint):
-        value = value.states, value.inputs
-    if isinstance(value, Mapping):
-        point = checks.vector(dict(value), record.measured + record.inputs, "the operating point")
-        value = np.split(point, [len(record.measured)])
-    if not isinstance(value, tuple | list) or len(value) != 2:
-        raise InputError(
-            "operating_point must be a pair (x, u), a dict by signal name, or a "
-            "control.OperatingPoint."
-        )
-    x = checks.real_array(value[0], "The operating point's state")
-    u = checks.vector(value[1], record.inputs, "The operating point's input")
-    if x.size == len(record.states):
-        return x.ravel(), u
-    y = checks.vector(x, record.measured, "The operating point's state")
-    return record.spread_over_state(y, u), u

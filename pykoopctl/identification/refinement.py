@@ -8,7 +8,6 @@ from scipy import linalg, optimize
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.identification.framing import flag
 from pykoopctl.identification.problem import Problem
 from pykoopctl.identification.stability import MARGIN, moving_block, radius
 from pykoopctl.identification.windows import Windows
@@ -19,13 +18,13 @@ _OVERFLOW = 1e3
 
 
 def read_refinement(refine: Any, relift: Any) -> tuple[int | None, bool]:
-    if refine is None and flag(relift, "relift"):
+    if refine is None and checks.flag(relift, "relift"):
         raise InputError(
             "relift=True says how refine= simulates, so it needs refine=. To score a re-lifted "
             "prediction, pass it to validate()."
         )
     steps = None if refine is None else checks.integer(refine, "refine, a count of steps,", least=1)
-    return steps, flag(relift, "relift")
+    return steps, checks.flag(relift, "relift")
 
 
 def refined(

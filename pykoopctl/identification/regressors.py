@@ -9,13 +9,11 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.identification.powers import multiplied_out
 from pykoopctl.identification.records import LARGEST, Record
 from pykoopctl.identification.scheduling import Scheduling
 from pykoopctl.models.dictionaries import Extent
 from pykoopctl.models.frame import Frame
-from pykoopctl.symbolic.calculus import derivative
-from pykoopctl.symbolic.program import Program
+from pykoopctl.models.rates import lifted_rates
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +45,7 @@ class Regressors:
         # Along an episode each successor is the next sample, and need not be lifted again.
         ends = np.flatnonzero(np.diff(k, append=-1) != record.stride) if record.dt else k[:0]
         x = record.state(np.append(k, k[ends] + record.stride))
-        z = _finite(self._lift(x), self.frame.observables, self.frame.states, x)
+        z = _finite(self.frame.observables(x), self.frame.observables, self.frame.states, x)
         x, u = x[:, :count], record.u.take(k, axis=1)
         v = u - self.frame.u_op[:, None]
         parts = [np.ones((int(self.intercept), count)), z[:, :count], v]
@@ -67,18 +65,9 @@ class Regressors:
         return np.vstack(parts)
 
     @cached_property
-    def _lift(self) -> Callable[[Array], Array]:
-        phi = self.frame.observables
-        return phi if phi.program is None else multiplied_out(phi.program)
-
-    @cached_property
     def _rates(self) -> Callable[[Array], Array]:
-        """The map from x, stacked on its derivative, to the derivative of z."""
-        phi, n = self.frame.observables, len(self.frame.states)
-        if (program := phi.program) is not None:
-            return Program.record(lambda p: derivative(program, p[:n], p[n:]), 2 * n)
-        extent = self.record.extent()
-        return lambda p: np.einsum("ijk,ik->jk", partial_derivatives(phi, p[:n], extent), p[n:])
+        lower, upper = self.record.extent()
+        return lifted_rates(self.frame.observables, upper - lower)
 
 
 def partial_derivatives(function: Callable[[Array], Array], points: Array, extent: Extent) -> Array:

@@ -1,9 +1,5 @@
 """Operating points, and the plant's behaviour next to them."""
 
-from collections.abc import Mapping
-from typing import Any
-
-import control as ct
 import numpy as np
 
 from pykoopctl import checks
@@ -14,24 +10,6 @@ from pykoopctl.models.dynamics import Dynamics
 
 #: A point this near to an equilibrium, relative to the states' sizes, is taken to mean it.
 _NEAR = 1e-4
-
-
-def read_operating_point(value: Any, states: list[str], inputs: list[str]) -> tuple[Array, Array]:
-    """Accept an `OperatingPoint`, a pair (x, u), or a dict by signal name."""
-    if isinstance(value, ct.OperatingPoint):
-        value = value.states, value.inputs
-    if isinstance(value, Mapping):
-        point = checks.vector(dict(value), states + inputs, "the operating point")
-        return point[: len(states)], point[len(states) :]
-    if not isinstance(value, tuple | list) or len(value) != 2 or value[0] is None:
-        raise InputError(
-            "operating_point must be a pair (x, u), a dict by signal name, or a successful result "
-            "of control.find_operating_point."
-        )
-    return (
-        checks.vector(value[0], states, "The operating point's state"),
-        checks.vector(value[1], inputs, "The operating point's input"),
-    )
 
 
 def drift(plant: Dynamics, x: Array, u: Array) -> Array:

@@ -9,7 +9,7 @@ from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.lifting.closure import find_closure
 from pykoopctl.lifting.decomposition import Decomposition, decompose
-from pykoopctl.lifting.equilibrium import drift, drift_jacobian, polished, read_operating_point
+from pykoopctl.lifting.equilibrium import drift, drift_jacobian, polished
 from pykoopctl.lifting.fitting import fitted_matrix
 from pykoopctl.lifting.input_matrix import input_matrix
 from pykoopctl.lifting.outputs import Readout, output_term, readout
@@ -20,6 +20,7 @@ from pykoopctl.models.dynamics import Dynamics, Map
 from pykoopctl.models.frame import Frame
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.observables import Observables
+from pykoopctl.models.operating_point import read_operating_point
 from pykoopctl.models.regions import Region, as_region
 from pykoopctl.models.resolving import probe_points, resolve_observables
 from pykoopctl.models.sampling import SampledPlant

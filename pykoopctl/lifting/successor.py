@@ -8,26 +8,24 @@ from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.models.dynamics import Dynamics, Map
 from pykoopctl.models.observables import Observables
-from pykoopctl.symbolic.calculus import derivative
+from pykoopctl.models.rates import lifted_rates
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.program import Program
 
 
 def successor(plant: Dynamics, observables: Observables, probes: Array) -> Map:
     """Return F, as a program if the plant and the observables have one."""
-    f, phi, n = plant.update, observables.program, len(plant.states)
-    if phi is None:
-        return _Composed(f, observables, n, None if plant.dt else 2e-4 * np.ptp(probes[:n], axis=1))
+    f, n = plant.update, len(plant.states)
+    outer: Map = observables.program or observables
+    if not plant.dt:
+        outer = lifted_rates(observables, np.ptp(probes[:n], axis=1))
+    leading = 0 if plant.dt else n  # How much of the point goes in front of f.
+    if not (isinstance(f, Program) and isinstance(outer, Program)):
+        return _Composed(outer, f, leading)
     try:
-        # The outer program takes x and then f(x, u).
-        outer = Program.record(
-            lambda p: phi.run(p[n:]) if plant.dt else derivative(phi, p[:n], p[n:]), 2 * n
-        )
-        if isinstance(f, Program):
-            return Program.record(lambda p: outer.run([*p[:n], *f.run(p)]), f.arity)
+        return Program.record(lambda p: outer.run([*p[:leading], *f.run(p)]), f.arity)
     except NoFormulaError as error:
         raise InputError(f"The plant cannot be lifted with these observables: {error}.") from None
-    return _Stacked(f, outer, n)
 
 
 def at_input(F: Map, states: int, u: Array) -> Map:
@@ -52,32 +50,11 @@ class _AtInput:
         return self.F(np.vstack([x, np.repeat(self.u[:, None], x.shape[1], axis=1)]))
 
 
-@dataclass(frozen=True)
-class _Stacked:
-    f: Map
-    outer: Program
-    states: int
-
-    def __call__(self, points: Array) -> Array:
-        return self.outer(np.vstack([points[: self.states], self.f(points)]))
-
-
 @dataclass(frozen=True, eq=False)
 class _Composed:
-    """F for observables with no formula. With `steps`, they are differenced to fourth order."""
-
+    outer: Map
     f: Map
-    phi: Observables
-    states: int
-    steps: Array | None
+    leading: int
 
     def __call__(self, points: Array) -> Array:
-        x, f = points[: self.states], self.f(points)
-        with np.errstate(all="ignore"):
-            if self.steps is None:
-                return self.phi(f)
-            total = np.zeros((len(self.phi), x.shape[1]))
-            for rate, h, step in zip(f, self.steps, np.diag(self.steps)[..., None], strict=True):
-                near, far = (self.phi(x + k * step) - self.phi(x - k * step) for k in (1, 2))
-                total += (8 * near - far) / (12 * h) * rate
-            return total
+        return self.outer(np.vstack([points[: self.leading], self.f(points)]))

@@ -71,8 +71,6 @@ def plant(
         raise InputError(
             f"{checks.listing(repeated)} names more than one state, input or parameter. Rename one."
         )
-    if name is not None and (not isinstance(name, str) or "." in name):
-        raise InputError(f"The name {name!r} must be text without dots, as python-control asks.")
     update = _compiled(equations, names, tuple(values))
     return ct.NonlinearIOSystem(
         update,
@@ -82,7 +80,7 @@ def plant(
         outputs=[_name(label) for label in outputs or states],
         dt=checks.timebase(dt),
         params=values,
-        name=name,
+        name=checks.system_name(name),
     )
 
 

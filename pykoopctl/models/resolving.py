@@ -46,7 +46,10 @@ def resolve_observables(
             f"The observables are linearly dependent: {given[index]} is zero or a combination of "
             "those before it. Remove it."
         )
-    for i in reversed(range(len(states))):
+    absent = [i for i, name in enumerate(names) if name not in given]
+    if first_dependent(rows[kept + absent]) is None:  # The usual case, settled by one solve.
+        kept, absent = absent + kept, []
+    for i in reversed(absent):
         if not kept or express(rows[[i]], rows[kept], by_entry=by_entry)[1].any():
             kept.insert(0, i)
     require_size(len(kept))

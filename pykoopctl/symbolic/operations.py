@@ -15,12 +15,21 @@ import numpy as np
 BINARY = ("add", "mul", "max")
 UNARY = ("sin", "cos", "exp", "log", "tanh", "sinh", "cosh", "arctan", "arcsin", "sign")
 
+
+def _power(base: Any, exponent: float) -> Any:
+    """Multiply small whole powers out: NumPy's own is many times slower on negative numbers."""
+    if isinstance(base, np.ndarray) and isinstance(exponent, float) and exponent in range(3, 17):
+        half = np.square(_power(base, exponent // 2))
+        return half * base if exponent % 2 else half
+    return np.power(base, exponent)
+
+
 #: The exponent of "pow" is a plain number.
 NUMERIC: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "mul": operator.mul,
     "max": np.maximum,
-    "pow": np.power,
+    "pow": _power,
     **{name: getattr(np, name) for name in UNARY},
 }
 
