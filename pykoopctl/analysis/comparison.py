@@ -15,6 +15,7 @@ from pykoopctl.analysis.simulation import Simulation, simulate
 from pykoopctl.analysis.tube import MAX_STEPS, error_tube
 from pykoopctl.display import html_table, text_table
 from pykoopctl.errors import InputError
+from pykoopctl.lmi.channel import time_constant
 from pykoopctl.models.certificate import settles
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.regions import Box, Region
@@ -165,8 +166,7 @@ def compare(
         pairs = zip(errors.items(), models.values(), strict=True)
         bounds = {name: _gains(error, model, clock) for (name, error), model in pairs}
     if not lpv.dt and dt is None:
-        rates = np.abs(np.linalg.eigvals(lpv.A))
-        dt = 1 / (steps * rates[rates > 1e-9 * rates.max()].min(initial=rates.max() or 1.0))
+        dt = time_constant(np.linalg.eigvals(lpv.A)) / steps
     if any(not error.exact or np.isinf(bounds[name]["l2"]) for name, error in errors.items()):
         for name, error in errors.items():
             bounds[name]["tube"] = float(error_tube(error, steps, dt=dt).max())

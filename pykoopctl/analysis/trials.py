@@ -10,6 +10,7 @@ from pykoopctl.analysis.predict import ramp_response
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.lifting.relifting import plant_of_model
+from pykoopctl.lmi.channel import time_constant
 from pykoopctl.models.certificate import Certificate
 from pykoopctl.models.lpv import internals_of
 from pykoopctl.models.sampling import runge_kutta
@@ -48,9 +49,8 @@ class Trials:
         if not self.plant.dt:
             poles = np.linalg.eigvals(parts.channel.A)
             fastest = np.abs(poles).max() or 1.0
-            slowest = np.abs(poles.real)[np.abs(poles.real) > 1e-9 * fastest].min(initial=fastest)
             # Longer steps would make the sums below poor estimates of the integrals.
-            self.step = min(8 / (slowest * steps), 0.5 / fastest)
+            self.step = min(8 * time_constant(poles.real) / steps, 0.5 / fastest)
             self.substeps = math.ceil(4 * self.step * fastest)
             self.transition = ramp_response(self.model.A, self.model.B_hat, self.step)
 

@@ -73,6 +73,12 @@ class Channel:
         return float(peak * inputs * outputs)
 
 
+def time_constant(poles: np.ndarray) -> float:
+    """Return the longest time constant of some continuous-time poles, integrators aside."""
+    rates = np.abs(poles)
+    return float(1 / rates[rates > 1e-9 * rates.max()].min(initial=rates.max() or 1.0))
+
+
 def powers_of_two(sizes: Array) -> Array:
     """Round positive sizes so that scaling by them is exact; zeros become one."""
     return np.exp2(np.rint(np.log2(np.where(sizes > 0, sizes, 1.0))))

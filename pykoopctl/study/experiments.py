@@ -17,6 +17,7 @@ from pykoopctl.identification.edmd import edmd
 from pykoopctl.identification.snapshots import snapshots
 from pykoopctl.lifting.equilibrium import drift, drift_jacobian
 from pykoopctl.lifting.relifting import plant_of_model
+from pykoopctl.lmi.channel import time_constant
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
@@ -42,9 +43,8 @@ def signals(study: Study) -> Signals:
     k = np.arange(checks.integer(given.steps, "steps", least=2, most=MAX_STEPS) + 1)
     if lpv.dt and given.dt is not None:
         raise InputError("dt in [simulation] is for continuous time; leave it out.")
-    rates = np.abs(np.linalg.eigvals(lpv.A))
-    slowest = rates[rates > 1e-9 * rates.max()].min(initial=rates.max() or 1.0)
-    step = lpv.dt or checks.positive(10 / (slowest * k[-1]) if given.dt is None else given.dt, "dt")
+    default = 10 * time_constant(np.linalg.eigvals(lpv.A)) / k[-1]
+    step = lpv.dt or checks.positive(default if given.dt is None else given.dt, "dt")
 
     lower, upper = study.region.limits(frame.signals)
     rest = np.append(frame.observables.origin, frame.u_op)
