@@ -29,7 +29,7 @@ def figures():
     lpv, t = pendulum.lift(), np.arange(41) * pendulum.plant.dt
     models = {
         "ℓ2-optimal Koopman model": kc.l2_optimal(lpv, pendulum.region),
-        "linearisation": ct.linearize(pendulum.plant, [0, 0], [0]),
+        "linearisation": kc.linearize(pendulum.plant),
     }
     run = kc.compare(lpv, models, pendulum.region).simulate(t, 2.0, [0.8, 0])
     yield "tube", run.plot_error()

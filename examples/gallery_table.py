@@ -33,7 +33,7 @@ def rivals(example, lpv, rng):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", kc.KoopmanWarning)  # Van der Pol's fit is rightly unstable.
         edmd = kc.edmd(data, lpv.observables, operating_point=example.operating_point)
-    return {"EDMD": edmd, "Jacobian": ct.linearize(plant, rest)}
+    return {"EDMD": edmd, "Jacobian": kc.linearize(plant, operating_point=rest)}
 
 
 def true_runs(example, rng):
@@ -52,15 +52,6 @@ def true_runs(example, rng):
             yield t[:count], run.u[:, :count], run.x[:, :count]
 
 
-def prediction(model, rest, t, u, x0):
-    if isinstance(model, kc.KoopmanStateSpace):
-        return kc.predict(model, t, u, x0).x
-    return (
-        ct.forced_response(model, t, u - rest.inputs[:, None], x0 - rest.states).x
-        + rest.states[:, None]
-    )
-
-
 def row(name):
     rng, start = np.random.default_rng(0), time.perf_counter()
     example = getattr(kc.gallery, name)()
@@ -75,7 +66,7 @@ def row(name):
     runs, cells = list(true_runs(example, rng)), []
     for model in models.values():
         bound = (kc.error_tube(kc.error_system(lpv, model, region), STEPS) / spans).max()
-        errors = (x - prediction(model, lpv.operating_point, t, u, x[:, 0]) for t, u, x in runs)
+        errors = (x - kc.predict(model, t, u, x[:, 0]).x for t, u, x in runs)
         cells.append(
             f"{100 * bound:.1f} / {100 * max(np.abs(e / spans).max() for e in errors):.1f}"
         )

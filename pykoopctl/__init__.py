@@ -22,6 +22,7 @@ from pykoopctl.identification.extent import data_region
 from pykoopctl.identification.fit_lpv import fit_lpv
 from pykoopctl.identification.snapshots import snapshots
 from pykoopctl.lifting.lift import lift
+from pykoopctl.lifting.linearize import linearize
 from pykoopctl.models.certificate import Certificate
 from pykoopctl.models.dictionaries import fourier, monomials, rbf
 from pykoopctl.models.lpv import KoopmanLPV
@@ -59,6 +60,7 @@ __all__ = [
     "h2_optimal",
     "l2_optimal",
     "lift",
+    "linearize",
     "load",
     "lqr",
     "monomials",

@@ -45,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             study = _study(options)
-            run(study, options.output or Path(f"{study.name}-results"), options.save)
+            run(study, options.folder or Path(f"{study.name}-results"), options.save)
         except KoopmanError as error:
             _say("error", error)
             return 1
@@ -76,13 +76,21 @@ def _parser() -> argparse.ArgumentParser:
         help="a gallery plant, a TOML file or a data file (default: the paper's study)",
     )
     parser.add_argument(
-        "-o", "--output", type=Path, metavar="FOLDER", help="default: STUDY-results"
+        "-o",
+        "--folder",
+        type=Path,
+        metavar="FOLDER",
+        help="where plots go (default: STUDY-results)",
     )
     parser.add_argument("--save", action="store_true", help="also write the models, as JSON")
     parser.add_argument("--version", action="version", version=f"pykoopctl {__version__}")
     data = parser.add_argument_group("for a data file (a TOML file offers more)")
     data.add_argument(
-        "--inputs", nargs="+", type=_column, metavar="COLUMN", help="by name, or by position from 0"
+        "--inputs",
+        nargs="+",
+        type=_column,
+        metavar="COLUMN",
+        help="by name or position from 0, with spaces between",
     )
     data.add_argument("--outputs", nargs="+", type=_column, metavar="COLUMN")
     data.add_argument("--time", type=_column, metavar="COLUMN")

@@ -22,6 +22,10 @@ def real_array(value: Any, what: str) -> Array:
             raise TypeError
         array = np.array(value, dtype=float)
     except (TypeError, ValueError, OverflowError):
+        if isinstance(value, str | None):
+            raise InputError(
+                f"{what} must be given in real numbers, not as {value!r:.40}."
+            ) from None
         raise InputError(f"{what} must be real numbers, in rows of equal length.") from None
     if not np.isfinite(array).all():
         index = np.argwhere(~np.isfinite(array))[0].tolist()
@@ -157,7 +161,8 @@ def require_names(given: Iterable[str], needed: Sequence[str], what: str) -> Non
     names = list(given)
     known_names(names, needed, what)
     if missing := [name for name in needed if name not in names]:
-        raise InputError(f"{listing(missing)} is missing from {what}: give {listing(needed)}.")
+        verb = "is" if len(missing) == 1 else "are"
+        raise InputError(f"{listing(missing)} {verb} missing from {what}: give {listing(needed)}.")
 
 
 def describe_point(names: Iterable[str], values: Iterable[float]) -> str:

@@ -11,12 +11,13 @@ _DELAY = 2.0
 class Clock:
     """Knows when time is up, and shows the gap once the work has taken two seconds.
 
-    The bar appears only on a terminal or in a notebook.
+    The bar appears only on a terminal or in a notebook. `effort` scales the budget of each search.
     """
 
-    def __init__(self, task: str, time_limit: float | None = None) -> None:
+    def __init__(self, task: str, time_limit: float | None = None, effort: float = 1.0) -> None:
         self.task, self.start = task, time.monotonic()
         self.limit = math.inf if time_limit is None else time_limit
+        self.effort = effort
         self._bar: Any = None
 
     @property

@@ -15,12 +15,14 @@ from pykoopctl.lifting.outputs import readout
 from pykoopctl.lifting.relifting import plant_of_model, residual_about
 from pykoopctl.lifting.residuals import with_other_matrix
 from pykoopctl.lifting.successor import successor
+from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Frame, frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.regions import Region
 from pykoopctl.models.resolving import probe_points, resolve_observables
-from pykoopctl.symbolic.fields import Field, Opaque
+from pykoopctl.symbolic.fields import Field, Opaque, unproven
+from pykoopctl.symbolic.program import Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +103,30 @@ def _on_same_states(lpv: KoopmanLPV, A: Array, B_hat: Array, region: Region) -> 
     r, same = inner.residual, (A == lpv.A).all(axis=1)
     # That a Python function closes was only seen at some points, perhaps none in this region.
     unsure = r is None and isinstance(inner.B, Opaque)
+    if inner.plant is not None and isinstance(inner.B, Opaque):
+        _require_readout(inner.plant, lpv, _probes(frame, region))
     if inner.plant is not None and (unsure or not same.all()):
         r = residual_about(inner.plant, frame, A, _probes(frame, region))
     elif not same.all():
         r = with_other_matrix(r, frame.observables, lpv.A - A, len(frame.signals))
     return Aligned(frame, A, inner.B, B_hat, lpv.C, lpv.D, r)
+
+
+def _require_readout(plant: Dynamics, lpv: KoopmanLPV, probes: Array) -> None:
+    """Refuse a region on which outputs or states that were only probed are not linear in z."""
+    frame = frame_of(lpv)
+    x, u = np.split(probes, [len(frame.states)])
+    z, v = frame.observables(x), u - frame.u_op[:, None]
+    true = np.vstack([plant.output(probes), x])
+    read = np.vstack([lpv.C @ z + lpv.D @ v + frame.y_op[:, None], frame.observables.recover(z)])
+    size = np.nan_to_num(np.abs(true)).max(axis=1, keepdims=True)
+    if (wrong := np.argwhere(np.abs(true - read) > 1e-8 * size)).size:
+        row, column = wrong[0]
+        raise InputError(
+            f"{(frame.outputs + frame.states)[row]} is not linear in the observables at "
+            f"{checks.describe_point(frame.signals, probes[:, column])}, though it was where the "
+            "plant was lifted. Lift it again with this region=."
+        )
 
 
 def _on_other_states(
@@ -122,6 +143,7 @@ def _on_other_states(
             "its states."
         )
     B = input_matrix(successor(plant, own.observables, probes), len(A), own.u_op, probes)
+    B = B if isinstance(plant.output, Program) else unproven(B)
     r = residual_about(plant, own, A, probes)
     own = replace(own, outputs=frame.outputs, y_op=output.y_op)
     return Aligned(own, A, B, B_hat, output.C, output.D, r)

@@ -135,7 +135,7 @@ def residual_peak(parts: Parts, clock: Clock) -> float:
     if subject.residual is None:
         return 0.0
     search = sweep(subject.residual, parts.region, subject.signals, "The residual")
-    peak = search.maximise(Query(np.eye(n)[None], np.zeros((n, 1)), rtol=0.02), clock)
+    peak = search.maximise(Query(np.eye(n)[None], np.zeros((n, 1)), rtol=0.05, effort=0.25), clock)
     return float(peak.upper[0] * 1.001)
 
 

@@ -98,6 +98,10 @@ class Comparison:
             notes.append(f"Except in the tube, signals are weighted by {first.discount:g}**t.")
         if not all(error.exact for error in self._errors.values()):
             notes.append("* This model has a residual, so its gains are only the input's share.")
+        if any(np.isinf(row["amplitude"]) for row in self._bounds.values()):
+            notes.append(
+                "n/a: the paper's amplitude bound needs an A that contracts; see the peak."
+            )
         if "tube" in self._columns:
             notes.append(f"The tube bounds the whole error in the worst output, {self._horizon}.")
         return ["model", *(_TITLES[key] for key in self._columns)], rows, notes
@@ -122,6 +126,7 @@ def compare(
     discount: float | None = None,
     steps: int = 20,
     dt: float | None = None,
+    time_limit: float | None = None,
 ) -> Comparison:
     """Bound the error of several models of one plant, in every norm.
 
@@ -140,6 +145,8 @@ def compare(
     dt : float, optional
         In continuous time, the length of a step. By default, the tube spans the slowest time
         constant.
+    time_limit : float, optional
+        Seconds after which the remaining gains are found in haste: valid, but looser.
 
     Returns
     -------
@@ -162,7 +169,9 @@ def compare(
         str(name): error_system(lpv, model, region, outputs=outputs, discount=discount)
         for name, model in models.items()
     }
-    with Clock("Comparing") as clock:
+    time_limit = None if time_limit is None else checks.positive(time_limit, "time_limit")
+    # A table takes many searches, and needs fewer digits than a certificate.
+    with Clock("Comparing", time_limit, effort=0.25) as clock:
         pairs = zip(errors.items(), models.values(), strict=True)
         bounds = {name: _gains(error, model, clock) for (name, error), model in pairs}
     if not lpv.dt and dt is None:

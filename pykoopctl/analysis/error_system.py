@@ -1,5 +1,6 @@
 """The dynamics of the error between a plant and an LTI model of it."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,13 +11,15 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.analysis.alignment import Aligned, align
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.lifting.residuals import forcing
 from pykoopctl.lmi.channel import Channel
 from pykoopctl.models.certificate import Subject
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of, require_lpv
 from pykoopctl.models.regions import Region, as_region
-from pykoopctl.models.sweep import Sweep, finite_values, sweep
+from pykoopctl.models.sweep import Sweep, sweep
+from pykoopctl.symbolic.fields import Field
 
 _FITTED = "the fitted model, not the plant that the data came from"
 _SAMPLED = "the sampled plant, whose own integration error is not included"
@@ -62,9 +65,9 @@ class ErrorSystem:
 
     def frozen(self, x: Any, u: Any) -> ct.StateSpace:
         """Return the LTI system from u to ε, with B held at its value at one state and input."""
-        frame, subject = frame_of(self._lpv), self._subject
+        frame = frame_of(self._lpv)
         point = np.append(checks.vector(x, frame.states, "x"), checks.vector(u, frame.inputs, "u"))
-        B = finite_values(subject.B, "B", subject.signals, point[:, None])[..., 0]
+        B = parts_of(self).sweep().evaluate(point[:, None])[..., 0]
         return ct.ss(self.A, B - self.B_hat, self.C, 0, self.dt, inputs=list(frame.inputs))
 
 
@@ -81,6 +84,13 @@ class Parts:
     @property
     def channel(self) -> Channel:
         return self.subject.channel(self.discount)
+
+    def forcing(self) -> Field:
+        """Return w = (B - B̂) v + r, which drives the error."""
+        model = self.aligned
+        return forcing(
+            model.B, model.B_hat, model.residual, model.frame.u_op, len(self.subject.signals)
+        )
 
     def sweep(self) -> Sweep:
         return sweep(self.subject.B, self.region, self.subject.signals)
@@ -138,6 +148,15 @@ def error_system(
         raise InputError(
             f"discount must lie between 0 and 1, not be {discount:g}: signals are weighted by "
             "discount**time. For the weight exp(-a*t), pass exp(-a)."
+        )
+    rest = np.append(frame.observables.origin, frame.u_op)
+    if rest.any() and not inner.fitted and not region.covers(frame.signals, rest[:, None])[0]:
+        where = checks.describe_point(frame.signals, rest)
+        warnings.warn(
+            f"The region leaves out the operating point {where}. "
+            "Regions are in physical units, not in deviations.",
+            KoopmanWarning,
+            stacklevel=2,
         )
     aligned = align(lpv, model, region)
     C, labels = _weighted(outputs, aligned, frame.states)

@@ -57,7 +57,7 @@ class Outcome:
 
 def measure(found: Design, sweep: Sweep, hints: Array, clock: Clock, quit_above: float) -> Peak:
     """Find how far B reaches in the design's ellipsoid, and whether it keeps to its guard."""
-    rtol, enough = Accuracy.of(sweep).search, np.array([0.0, 1.0])
+    rtol, enough = Accuracy.of(sweep).search, np.array([float(sweep.blur.any()), 1.0])
     return sweep.maximise(Query(found.maps, found.B_hat, rtol, enough, hints, quit_above), clock)
 
 
@@ -73,6 +73,7 @@ def exchange(task: Task, sweep: Sweep, clock: Clock, start: Array | None = None)
     for _ in range(_MAX_ROUNDS):
         began, extra = clock.elapsed, np.hstack([kept, offenders])
         B = np.concatenate([sweep.evaluate(extra), sweep.values], axis=2)
+        real, B = B.shape[2], sweep.blurred(B) if task.channel.stable else B
         try:
             found = design(task, B, kept.shape[1], found, most=most, tolerance=accuracy.solver)
         except SolverError:
@@ -86,7 +87,7 @@ def exchange(task: Task, sweep: Sweep, clock: Clock, start: Array | None = None)
                 "a looser bound with time_limit=."
             )
         optimum = max(optimum, found.optimum)
-        support = np.hstack([extra, sweep.points])[:, found.support]
+        support = np.hstack([extra, sweep.points])[:, found.support[found.support < real]]
         complete = found.order <= most
         peak = measure(found, sweep, np.hstack([support, kept]), clock, complete + accuracy.stop)
         outcomes.append(

@@ -32,8 +32,9 @@ def impulse_rule(channel: Channel, D: Array, tolerance: float, most: int) -> Imp
     Each stride may overestimate by `tolerance` times the gain.
     """
     flat = D.reshape(len(D), -1)
-    T, inverse = _contracting(channel, flat @ flat.T / D.shape[2])
-    inner, eye = channel.transformed(T, inverse), np.eye(len(T))
+    triangular, left = channel.triangular()
+    T, inverse = _contracting(triangular, left @ flat @ (left @ flat).T / D.shape[2])
+    inner, T = triangular.transformed(T, inverse), T @ left
     A, discrete = inner.A, channel.discrete
     decay = 1 - np.linalg.norm(A, 2) if discrete else -np.linalg.eigvalsh(A + A.T)[-1] / 2
     if not decay > 0:
@@ -41,11 +42,27 @@ def impulse_rule(channel: Channel, D: Array, tolerance: float, most: int) -> Imp
     sizes = spectral_norms(np.tensordot(T, D, 1))
     scale = channel.gain("inf", D[..., sizes.argmax()])  # The peak-to-peak gain is no smaller.
     allowed = tolerance * max(scale / sizes.max(), 1e-9 * np.linalg.norm(inner.C) / decay)
+    rules, first = [], np.linalg.norm(inner.C) / decay
+    for _ in range(3):
+        rows, weights, rest, tail = _strides(inner, float(decay), allowed, most)
+        rules.append(ImpulseRule(rows @ T, weights, T, rest + tail))
+        if len(rows) < most:
+            break
+        # A lightly damped response ran out of terms. Strides grow as the cube root of `allowed`.
+        covered = np.log(max(first / tail, 1.001)) / np.log(max(first / allowed, 2))
+        allowed *= np.clip(1.5 / covered**3, 4, 1e5)
+    return min(rules, key=lambda rule: rule.rest)
 
+
+def _strides(
+    channel: Channel, decay: float, allowed: float, most: int
+) -> tuple[Array, Array, float, float]:
+    """Return rows of the response, their weights, the strides' cost in curvature, and the tail."""
+    A, discrete = channel.A, channel.discrete
     shortest = 1.0 if discrete else 2.0**-12 / np.linalg.norm(A, 2)
-    leaps, bend = [A if discrete else linalg.expm(A * shortest)], (A - eye * discrete)
-    bend = bend @ bend
-    rows, weights, rest, level = [inner.C], [0.0], 0.0, 0
+    leaps = [A if discrete else linalg.expm(A * shortest)]
+    bend = np.linalg.matrix_power(A - np.eye(len(A)) * discrete, 2)
+    rows, weights, rest, level = [channel.C], [0.0], 0.0, 0
     while (tail := np.linalg.norm(rows[-1]) / decay) > allowed and len(rows) < most:
         curvature = np.linalg.norm(rows[-1] @ bend) / 12
         level += 1
@@ -57,7 +74,7 @@ def impulse_rule(channel: Channel, D: Array, tolerance: float, most: int) -> Imp
         weights.append((h - discrete) / 2)
         rows.append(rows[-1] @ leaps[level])
         rest += cost
-    return ImpulseRule(np.array(rows) @ T, np.array(weights), T, float(rest + tail))
+    return np.array(rows), np.array(weights), float(rest), float(tail)
 
 
 def _cubed(h: float, discrete: bool) -> float:

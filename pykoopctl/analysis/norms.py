@@ -34,7 +34,7 @@ def norm(system: ErrorSystem | ct.StateSpace, p: str) -> float:
     p : {"inf", "gh2", "peak"}
         The ℓ2 gain (H∞), energy to peak (generalised H2), or peak to peak. A signal's size at
         one instant is Euclidean. "peak" sums the impulse response's spectral norms: that is
-        exact for one output, and an upper bound for more.
+        exact for one output, and an upper bound for more. It is looser for very light damping.
 
     Returns
     -------
@@ -74,7 +74,7 @@ def input_gain(parts: Parts, p: str, clock: Clock) -> float:
 
 def _peak_gain(parts: Parts, clock: Clock) -> float:
     search, B_hat = parts.sweep(), parts.aligned.B_hat
-    B = search.values
+    B = search.blurred(search.values) if parts.channel.stable else search.values
     while True:
         modes = stable_part(parts.channel, B, B_hat, search.noise)
         if not len(modes.guard):
@@ -119,7 +119,7 @@ def _linear_norm(system: Any, p: str) -> float:
     direct = float(np.linalg.norm(D, 2)) if D.size else 0.0
     if not B.any():
         return direct
-    rule = impulse_rule(channel, B[..., None], 1e-10, 300_000)
+    rule = impulse_rule(channel, B[..., None], 1e-10, 200_000)
     terms = mapped_norms(rule.maps, B[..., None])[:, 0]
     return direct + float(
         rule.weights @ terms + rule.rest * np.linalg.norm(rule.contraction @ B, 2)

@@ -8,6 +8,8 @@ from pykoopctl.progress import Clock
 from pykoopctl.symbolic.enclosure import mapped_norms
 
 _MAPS_AT_ONCE = 500
+#: These bounds come many at a time, and matter less in their last digits than γ does.
+_EFFORT = 0.3
 
 
 def suprema(
@@ -29,8 +31,10 @@ def suprema(
     for start in range(0, len(usable), _MAPS_AT_ONCE):
         some = usable[start : start + _MAPS_AT_ONCE]
         scales = np.maximum(sizes[some], 1e-100)
+        unit = maps[some] / scales[:, None, None]
         floor = np.minimum(enough[some] / scales, 1e100)
-        query = Query(maps[some] / scales[:, None, None], offset, rtol, floor)
+        floor = np.maximum(floor, mapped_norms(np.abs(unit), search.blur[..., None])[:, 0])
+        query = Query(unit, offset, rtol, floor, effort=_EFFORT / np.sqrt(len(usable) / len(some)))
         bounds[some] = search.maximise(query, clock).upper * scales
     return bounds
 

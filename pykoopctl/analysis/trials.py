@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pykoopctl.analysis.error_system import Parts
-from pykoopctl.analysis.predict import ramp_response
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.lifting.relifting import plant_of_model
@@ -42,6 +41,7 @@ class Trials:
         self.parts, self.certificate, self.steps = parts, certificate, steps
         self.plant, self.model = plant_of_model(parts.lpv), parts.aligned
         self.states = len(self.plant.states)
+        self.forcing = parts.forcing()
         self.lower, self.upper = parts.region.limits(parts.subject.signals)
         rest = np.append(self.model.frame.observables.origin, self.model.frame.u_op)
         self.rest = np.clip((rest - self.lower) / np.maximum(self.upper - self.lower, 1e-300), 0, 1)
@@ -52,49 +52,43 @@ class Trials:
             # Longer steps would make the sums below poor estimates of the integrals.
             self.step = min(8 * time_constant(poles.real) / steps, 0.5 / fastest)
             self.substeps = math.ceil(4 * self.step * fastest)
-            self.transition = ramp_response(self.model.A, self.model.B_hat, self.step)
 
     @property
     def effort(self) -> tuple[int, int]:
         """The runs in a generation and the number of generations that take a few seconds."""
         calls = self.steps * (1 if self.plant.dt else 4 * self.substeps)
         if not isinstance(self.plant.update, Program):
-            return 48, int(np.clip(2500 // calls, 5, 40))
-        return 256, int(np.clip(6e5 // (calls * (len(self.plant.update.steps) + 20)), 20, 200))
+            return 48, int(np.clip(1000 // calls, 5, 40))
+        return 256, int(np.clip(4e5 // (calls * (len(self.plant.update.steps) + 20)), 20, 200))
 
     def run(self, genomes: Array) -> Runs:
-        n, model, subject = self.states, self.model, self.parts.subject
+        n = self.states
         signals = self.lower[:, None, None] + (self.upper - self.lower)[:, None, None] * genomes
         x, u = signals[:n], signals[n:]
-        v = u - model.frame.u_op[:, None, None]
-        z_hat = np.empty((len(model.A), *x.shape[1:]))
-        inside = np.ones(x.shape[1:], bool)
+        e, inside = np.zeros((len(self.model.A), *x.shape[1:])), np.ones(x.shape[1:], bool)
         with np.errstate(all="ignore"):
-            z_hat[:, 0] = model.frame.observables(x[:, 0])
             for k in range(self.steps - 1):
-                moved = self._advanced(x[:, k], u[:, k], u[:, k + 1])
+                moved, e[:, k + 1] = self._advanced(signals[:, k], u[:, k + 1], e[:, k])
                 within = (moved >= self.lower[:n, None]) & (moved <= self.upper[:n, None])
                 inside[k + 1] = inside[k] & within.all(axis=0)
                 x[:, k + 1] = np.where(inside[k + 1], moved, x[:, k])  # The rest is not scored.
-                if self.plant.dt:
-                    z_hat[:, k + 1] = model.A @ z_hat[:, k] + model.B_hat @ v[:, k]
-                else:
-                    z_hat[:, k + 1] = self.transition @ np.vstack(
-                        [z_hat[:, k], v[:, k], v[:, k + 1] - v[:, k]]
-                    )
-            z = model.frame.observables(x.reshape(n, -1)).reshape(z_hat.shape)
-            error = np.tensordot(subject.C, z - z_hat, 1)
+            error = np.tensordot(self.parts.subject.C, e, 1)
+            v = u - self.model.frame.u_op[:, None, None]
             return Runs(x, u, error, *self._scores(signals, v, error, inside))
 
-    def _advanced(self, x: Array, u: Array, u_next: Array) -> Array:
-        point = np.vstack([x, u])
+    def _advanced(self, point: Array, u_next: Array, e: Array) -> tuple[Array, Array]:
+        """Advance x and the error itself: as a difference, it would hold the integrator's too."""
+        A, w, n, count = self.model.A, self.forcing, self.states, len(point)
         if self.plant.dt:
-            return self.plant.update(point)
-        slope = (u_next - u) / self.step
-        point = runge_kutta(
-            lambda p: np.vstack([self.plant.update(p), slope]), point, self.step, self.substeps
-        )
-        return point[: self.states]
+            return self.plant.update(point), A @ e + w(point)[:, 0]
+        slope = (u_next - point[n:]) / self.step
+
+        def rate(joint: Array) -> Array:
+            p = joint[:count]
+            return np.vstack([self.plant.update(p), slope, A @ joint[count:] + w(p)[:, 0]])
+
+        joint = runge_kutta(rate, np.vstack([point, e]), self.step, self.substeps)
+        return joint[:n], joint[count:]
 
     def _scores(
         self, signals: Array, v: Array, error: Array, inside: np.ndarray

@@ -7,10 +7,10 @@ from scipy import linalg
 
 from pykoopctl import checks
 from pykoopctl.analysis.error_system import ErrorSystem, parts_of
+from pykoopctl.analysis.predict import ramp_response
 from pykoopctl.analysis.suprema import suprema, typical
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.lifting.residuals import forcing
 from pykoopctl.models.sweep import Sweep, sweep
 from pykoopctl.progress import Clock
 
@@ -46,15 +46,12 @@ def error_tube(error: ErrorSystem, steps: int, *, dt: float | None = None) -> Ar
     array([[0.  , 1.  , 1.5 , 1.75]])
     """
     parts, steps = parts_of(error), checks.integer(steps, "steps", most=MAX_STEPS)
-    subject, aligned = parts.subject, parts.aligned
+    subject = parts.subject
     if subject.discrete and dt is not None:
         raise InputError("dt= is for continuous time; here a step is one sample of the plant.")
     if not subject.discrete and dt is None:
         raise InputError("In continuous time, error_tube needs dt=, the time between its steps.")
-    w = forcing(
-        subject.B, aligned.B_hat, subject.residual, aligned.frame.u_op, len(subject.signals)
-    )
-    search = sweep(w, parts.region, subject.signals, "The model's error")
+    search = sweep(parts.forcing(), parts.region, subject.signals, "The model's error")
     if not steps:
         return np.zeros((len(subject.C), 1))
     with Clock("Bounding the tube") as clock:
@@ -88,20 +85,23 @@ def _integrals(search: Sweep, C: Array, A: Array, steps: int, dt: float, clock: 
     """Bound the integral of max |c exp(At) w| over each step.
 
     The integrand is convex in the row c exp(At), so a piece of length h is at most its trapezoid
-    plus h³/12 times a bound on the second derivative.
+    plus h²/8 times the integral of the second derivative. Over a piece in which a stiff mode dies
+    out, bounding the integrand entry by entry is tighter.
     """
     speed = np.abs(np.linalg.eigvals(np.abs(A))).max()
     pieces = max(1, min(math.ceil(10 * speed * dt), _NODES // steps))
     h, n = dt / pieces, len(A)
     with np.errstate(all="ignore"):
         kernel = _kernel(C, linalg.expm(A * h), steps * pieces + 1)
-        majorant = np.abs(A) - np.diag(np.maximum(-np.diag(A), 0))
-        spread = linalg.expm(majorant * h)
+        # exp(majorant·t) bounds |exp(At)| entry by entry, and `spread` is its integral.
+        majorant = np.abs(A) + np.diag(np.diag(A) - np.abs(np.diag(A)))
+        spread = ramp_response(majorant, np.eye(n), h)[:, n : 2 * n]
     ends = _supports(search, kernel, clock)
     peaks = suprema(search, np.eye(n)[:, None], np.zeros((n, 1)), 0.1, clock)
     with np.errstate(all="ignore"):
-        bends = np.abs(kernel[:-1] @ A @ A) @ spread @ peaks
-        growth = h / 2 * (ends[:-1] + ends[1:]) + h**3 / 12 * np.where(
-            np.isnan(bends), np.inf, bends
+        reach = np.abs(spread) @ peaks
+        smooth = h / 2 * (ends[:-1] + ends[1:]) + h**2 / 8 * np.abs(kernel[:-1] @ A @ A) @ reach
+        growth = np.nan_to_num(
+            np.fmin(smooth, np.abs(kernel[:-1]) @ reach), nan=np.inf, posinf=np.inf
         )
     return growth.reshape(steps, pieces, -1).sum(axis=1)

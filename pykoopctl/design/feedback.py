@@ -58,6 +58,8 @@ def state_feedback(
     A, B, signals = linear_model(model)
     frame, (n, m) = signals.frame, B.shape
     dt, tracked = sampling_time(model.dt, dt), signals.tracked(track)
+    if isinstance(K, tuple) and len(K) == 3 and np.ndim(K[0]) == 2:
+        raise InputError("lqr() returns K, S and E. Pass K alone: K, _, _ = lqr(...).")
     integral = checks.real_array(K, "K").size > m * n
     if integral and track is None:
         raise InputError(

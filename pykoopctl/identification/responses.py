@@ -44,7 +44,7 @@ def episodes_of(data: Any) -> list[Episode]:
             raise InputError(
                 "The data must be a control.TimeResponseData, a list of them, or snapshots(x, u, "
                 f"x_next, dt=...), not a {type(response).__name__}. For measured arrays, use "
-                "control.TimeResponseData(time, outputs, inputs=inputs)."
+                "control.TimeResponseData(time, outputs, inputs=inputs). read_data reads a file."
             )
     return [episode for response in responses for episode in _traces(response)]
 

@@ -10,6 +10,8 @@ from pykoopctl.lmi.stabilising import stabilised
 
 #: The fit must decay at least this share as fast as the plant's slowest mode at its equilibrium.
 _LEAST_DECAY = 0.1
+#: Combinations of observables that are this small on the region would only make A huge.
+_CUTOFF = 1e-4
 
 
 def fitted_matrix(
@@ -18,14 +20,16 @@ def fitted_matrix(
     """Fit the rows that do not close, and keep A stable if the plant's `jacobian` is."""
     sizes = np.sqrt(np.mean(z**2, axis=1))
     scaled = z / np.where(sizes > 0, sizes, 1.0)[:, None]
-    weights, _, rank, _ = np.linalg.lstsq(scaled.T, successors.T, rcond=1e-12)
-    if rank < len(z):
+    if z.shape[1] < len(z):
         raise InputError(
-            f"On this region the {len(z)} observables span only {rank} dimensions, so A is not "
-            "determined. Use fewer observables, or a region with more points."
+            f"The region has {z.shape[1]} distinct states, too few to fit A for {len(z)} "
+            "observables. Use fewer observables, or a region with more points."
         )
+    weights = np.linalg.lstsq(scaled.T, successors.T, rcond=_CUTOFF)[0]
     A = np.where(known.closed[:, None], known.weights, weights.T / sizes)
-    if jacobian is None or not Channel(jacobian, jacobian, discrete).stable:
+    if jacobian is None or not np.isfinite(jacobian).all():
+        return A
+    if not Channel(jacobian, jacobian, discrete).stable:
         return A
 
     poles = np.linalg.eigvals(jacobian)
@@ -37,7 +41,8 @@ def fitted_matrix(
     # Rows move in proportion to how badly they fit anyway; those that close stay exact.
     freedom = np.sqrt(np.mean((successors - A @ z) ** 2, axis=1)) * ~known.closed
     moving = np.flatnonzero(np.ptp(z, axis=1) > 0)
-    spread = row_triangle(z[moving].T).T
+    floor = np.diag(_CUTOFF * np.linalg.norm(z[moving], axis=1))
+    spread = row_triangle(np.vstack([z[moving].T, floor])).T
     block = np.ix_(moving, moving)
     try:
         A[block] = stabilised(A[block], freedom[moving], spread, limit, discrete)

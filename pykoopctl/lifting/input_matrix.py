@@ -31,7 +31,7 @@ def input_matrix(F: Map, rows: int, u_op: Array, probes: Array) -> Field:
                 return method(F, shape, u_op)
     steps = _difference_steps(F, u_op, probes)
     axes = F.axes if isinstance(F, Program) else tuple(range(len(probes)))
-    return Opaque(_Differences(F, u_op, steps), shape, axes)
+    return Opaque(_Differences(F, u_op, steps), shape, axes, tuple(u_op.tolist()))
 
 
 def _quotient(F: Program, shape: tuple[int, int], u_op: Array) -> Formula:
@@ -97,22 +97,36 @@ class _Differences:
         offset, change = points[-m:] - rest[-m:], self.F(points) - self.F(rest)
         near = np.all(np.abs(offset) < self.steps[:, None], axis=0)
         B = np.zeros((len(change), m, points.shape[1]))
+        if near.any():
+            B[..., near] = self._slopes_at_rest(rest[:, near], offset[:, near])
         # With one input, the correction alone gives the exact quotient, so no slope is needed.
-        for chosen, nodes in ((near, 1), (~near & (m > 1), 3)):
-            if chosen.any():
-                B[..., chosen] = self._mean_slope(rest[:, chosen], points[:, chosen], nodes)
+        if m > 1 and not near.all():
+            B[..., ~near] = self._mean_slope(rest[:, ~near], points[:, ~near])
         gap = change - np.einsum("ijk,jk->ik", B, offset)
         return secant_corrected(B, offset, gap * ~near)
 
-    def _mean_slope(self, start: Array, end: Array, nodes: int) -> Array:
-        moves = np.eye(len(start))[-len(self.u_op) :, :, None] * self.steps[:, None, None]
+    def round_off(self, points: Array) -> Array:
+        size = np.nan_to_num(np.abs(self.F(points)), posinf=0.0).max(axis=1, keepdims=True)
+        return 16 * np.finfo(float).eps * size / self.steps
+
+    def _moves(self, signals: int) -> Array:
+        return np.eye(signals)[-len(self.u_op) :, :, None] * self.steps[:, None, None]
+
+    def _slopes_at_rest(self, rest: Array, offset: Array) -> Array:
+        """Follow a parabola on the side that each input is on, since rest is often a kink."""
+        here, columns = self.F(rest), []
+        for move, h, v in zip(self._moves(len(rest)), self.steps, offset, strict=True):
+            side = np.where(v < 0, -1.0, 1.0)
+            one, two = (self.F(rest + k * side * move) - here for k in (1, 2))
+            columns.append((one + (two - 2 * one) * (np.abs(v) / h - 1) / 2) * side / h)
+        return np.stack(columns, axis=1)
+
+    def _mean_slope(self, start: Array, end: Array) -> Array:
         total: Any = 0.0
-        for node, weight in zip(*gauss_rule(nodes), strict=True):
+        for node, weight in zip(*gauss_rule(3), strict=True):
             point = start + node * (end - start)
-            slopes = [
-                self._slope(point, move) / h for move, h in zip(moves, self.steps, strict=True)
-            ]
-            total = total + weight * np.stack(slopes, axis=1)
+            slopes = [self._slope(point, move) for move in self._moves(len(start))]
+            total = total + weight * np.stack(slopes, axis=1) / self.steps[:, None]
         return total
 
     def _slope(self, point: Array, move: Array) -> Array:

@@ -1,15 +1,17 @@
 """From a plant's equations to its LPV Koopman model."""
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import control as ct
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.lifting.closure import find_closure
 from pykoopctl.lifting.decomposition import Decomposition, decompose
-from pykoopctl.lifting.equilibrium import drift, drift_jacobian, polished
+from pykoopctl.lifting.equilibrium import Setting
 from pykoopctl.lifting.fitting import fitted_matrix
 from pykoopctl.lifting.input_matrix import input_matrix
 from pykoopctl.lifting.outputs import Readout, output_term, readout
@@ -20,14 +22,13 @@ from pykoopctl.models.dynamics import Dynamics, Map
 from pykoopctl.models.frame import Frame
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.observables import Observables
-from pykoopctl.models.operating_point import read_operating_point
 from pykoopctl.models.regions import Region, as_region
-from pykoopctl.models.resolving import probe_points, resolve_observables
+from pykoopctl.models.resolving import resolve_observables
 from pykoopctl.models.sampling import SampledPlant
 from pykoopctl.models.sweep import finite_values
-from pykoopctl.symbolic.fields import Opaque
+from pykoopctl.symbolic.fields import Opaque, unproven
+from pykoopctl.symbolic.program import Program
 
-_PROBES = 1024
 _FIT_POINTS = 4096
 
 
@@ -54,7 +55,8 @@ def lift(
     region : region, optional
         Where A is fitted, and where a plant with no formula is examined.
     operating_point : control.OperatingPoint, (x, u) or dict, optional
-        An equilibrium. The model then runs on Φ(x) - Φ(x_op) and u - u_op.
+        An equilibrium. The model then runs on Φ(x) - Φ(x_op) and u - u_op. A dict may name just as
+        many signals as there are inputs, and the rest are found.
 
     Returns
     -------
@@ -70,41 +72,34 @@ def lift(
     array([1. , 0. , 1.9])
     """
     plant = Dynamics.checked(plant)
-    states, inputs = plant.state_labels, plant.input_labels
-    n, signals = len(states), states + inputs
-    x_op, u_op = None, np.zeros(len(inputs))
-    if operating_point is not None:
-        x_op, u_op = read_operating_point(operating_point, states, inputs)
+    signals = plant.state_labels + plant.input_labels
     region = None if region is None else as_region(region, signals)
     limits = None if region is None else region.limits(signals)
-    extent = None if limits is None else (limits[0][:n], limits[1][:n])
-    probes = probe_points(np.append(np.zeros(n) if x_op is None else x_op, u_op), limits, _PROBES)
-    dynamics = Dynamics.of(plant, probes[:, ::8])
-    sizes = np.ptp(probes[:n], axis=1) / 2
-    if x_op is not None:
-        x_op = polished(dynamics, x_op, u_op, sizes)
+    extent = None if limits is None else (limits[0][: plant.nstates], limits[1][: plant.nstates])
+    setting = Setting.of(plant, operating_point, limits)
+    dynamics, u_op, probes = setting.plant, setting.u_op, setting.probes
     if observables is None:
-        observables = find_closure(dynamics, x_op, u_op, probes)
+        observables = find_closure(dynamics, setting.x_op, u_op, probes)
 
-    phi, output = _with_outputs(dynamics, observables, x_op, u_op, extent, probes)
-    F, unforced, found = _closure(dynamics, phi, u_op, probes)
+    phi, output = _with_outputs(setting, observables, extent)
+    F, unforced, found = _closure(setting, phi)
     A, r = found.weights, None
     if not found.closed.all():
         if region is None:
             raise _not_closed(dynamics, phi, found)
-        if x_op is None and not drift(dynamics, np.zeros((n, 1)), u_op).any():
-            x_op = np.zeros(n)
-            if phi(x_op[:, None])[~phi.terms.constant].any():
+        if setting.x_op is None:
+            setting = _at_origin(setting, region)
+            if setting.x_op is not None and phi(setting.x_op[:, None])[~phi.terms.constant].any():
                 # An observable such as cos(x) must vanish at rest, or no stable A can follow it.
-                phi, output = _with_outputs(dynamics, phi, x_op, u_op, extent, probes)
-                F, unforced, found = _closure(dynamics, phi, u_op, probes)
-        jacobian = None if x_op is None else drift_jacobian(dynamics, x_op, u_op, sizes)
-        A = _fitted(dynamics, phi, unforced, found, region, jacobian)
+                phi, output = _with_outputs(setting, phi, extent)
+                F, unforced, found = _closure(setting, phi)
+        A = _fitted(setting, phi, unforced, found, region)
         r = None if found.closed.all() else residual(unforced, phi, A, found.closed, len(signals))
 
+    B = input_matrix(F, len(phi), u_op, probes)
     return KoopmanLPV(
         A,
-        input_matrix(F, len(phi), u_op, probes),
+        B if isinstance(dynamics.output, Program) else unproven(B),  # Or C was only probed.
         output.C,
         output.D,
         plant.dt,
@@ -116,24 +111,34 @@ def lift(
     )
 
 
+def _at_origin(setting: Setting, region: Region) -> Setting:
+    """Take the origin as the operating point if it is an equilibrium; warn if it is a poor one."""
+    plant, origin = setting.plant, np.zeros(len(setting.plant.states))
+    rests = not setting.drift(origin).any()
+    if not (rests and region.covers(plant.signals, np.zeros((len(plant.signals), 1)))[0]):
+        warnings.warn(
+            "With no operating_point=, the model is fitted about the origin, which "
+            f"{'lies outside the region' if rests else 'is not an equilibrium'}. Controllers will "
+            "steer towards it. Pass the operating_point= at which the plant works.",
+            KoopmanWarning,
+            stacklevel=3,
+        )
+    return replace(setting, x_op=origin) if rests else setting
+
+
 def _with_outputs(
-    plant: Dynamics,
-    observables: Any,
-    x_op: Array | None,
-    u_op: Array,
-    extent: Extent | None,
-    probes: Array,
+    setting: Setting, observables: Any, extent: Extent | None
 ) -> tuple[Observables, Readout]:
     """Resolve the observables, and append each output that they do not span."""
+    plant, u_op, probes = setting.plant, setting.u_op, setting.probes
     added: set[int] = set()
     while True:
-        phi = resolve_observables(observables, plant.states, origin=x_op, extent=extent)
+        phi = resolve_observables(observables, plant.states, origin=setting.x_op, extent=extent)
         output = readout(plant, phi, u_op, probes)
         if output.closed.all():
             return phi, output
-        row = int(output.closed.argmin())
-        h, n = at_input(plant.output, len(plant.states), u_op), len(plant.states)
-        at_rest = Dynamics(plant.states, (), plant.outputs, plant.dt, plant.update, h)
+        row, n = int(output.closed.argmin()), len(plant.states)
+        at_rest = replace(plant, inputs=(), output=at_input(plant.output, n, u_op))
         if row in added or readout(at_rest, phi, u_op[:0], probes[:n]).closed[row]:
             raise InputError(
                 f"The output {plant.outputs[row]} depends on the inputs in a way that no constant "
@@ -143,13 +148,11 @@ def _with_outputs(
         observables = [*phi.terms.items, output_term(plant, row, u_op)]
 
 
-def _closure(
-    plant: Dynamics, phi: Observables, u_op: Array, probes: Array
-) -> tuple[Map, Map, Decomposition]:
+def _closure(setting: Setting, phi: Observables) -> tuple[Map, Map, Decomposition]:
     """Return F, F at the resting input, and how far that lies in the span of the observables."""
-    n = len(plant.states)
+    plant, probes, n = setting.plant, setting.probes, len(phi.states)
     F = successor(plant, phi, probes)
-    unforced = at_input(F, n, u_op)
+    unforced = at_input(F, n, setting.u_op)
     return (
         F,
         unforced,
@@ -158,21 +161,15 @@ def _closure(
 
 
 def _fitted(
-    plant: Dynamics,
-    phi: Observables,
-    unforced: Map,
-    found: Decomposition,
-    region: Region,
-    drift_slope: Array | None,
+    setting: Setting, phi: Observables, unforced: Map, found: Decomposition, region: Region
 ) -> Array:
+    plant = setting.plant
     x, axes = region.spread(plant.states, _FIT_POINTS), tuple(range(len(plant.states)))
     z, successors = (
         finite_values(Opaque(function, (len(phi), 1), axes), what, plant.states, x)[:, 0]
         for function, what in ((phi, "An observable"), (unforced, "The lifted plant"))
     )
-    jacobian = None
-    if drift_slope is not None and np.isfinite(drift_slope).all():
-        jacobian = drift_slope + np.eye(len(x)) * bool(plant.dt)
+    jacobian = None if setting.x_op is None else setting.jacobian(setting.x_op)[:, : len(x)]
     return fitted_matrix(z, successors, found, jacobian, bool(plant.dt))
 
 

@@ -1,15 +1,21 @@
 """A linear system without its input matrix, in either time base, and its plain norms."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import slycot
 from scipy import linalg
 
 from pykoopctl.checks import Array
+from pykoopctl.errors import SolverError
 
 #: A mode that decays more slowly than this, relative to A, cannot be told from a marginal one.
 _MARGIN = 1e-10
+_ILL_CONDITIONED = (
+    "The system's norm cannot be computed in floating point: A is too ill-conditioned or too near "
+    "to unstable. Use other states or fewer observables, or pass discount=."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +44,41 @@ class Channel:
         """Return the channel of the state e / sizes."""
         return replace(self, A=self.A * sizes / sizes[:, None], C=self.C * sizes)
 
+    @cached_property
+    def _triangular(self) -> tuple["Channel", Array, Array]:
+        """The same channel with a triangular A, and the maps to and from its state.
+
+        Powers of a far from normal A, such as a companion matrix, lose all accuracy unless it is
+        triangular. Only states that affect each other are mixed, so structural zeros stay exact.
+        """
+        linked = paths(self.A)
+        left, right, blocks = np.eye(len(linked)), np.eye(len(linked)), []
+        for members in np.unique(linked & linked.T, axis=0):
+            if members.sum() > 1:
+                block = np.ix_(members, members)
+                balanced, (sizes, _) = linalg.matrix_balance(
+                    self.A[block], permute=False, separate=True
+                )
+                T, Z = linalg.schur(balanced)
+                left[block], right[block] = Z.T / sizes, sizes[:, None] * Z
+                blocks.append((block, T))
+        channel = self.transformed(left, right)
+        for block, T in blocks:
+            channel.A[block] = T
+        return channel, left, right
+
+    def triangular(self) -> tuple["Channel", Array]:
+        """Return the channel in coordinates that are safe for powers of A, and the map to them."""
+        return self._triangular[:2]
+
     def reachability(self, Q: Array) -> Array:
         """Return the Gramian X of a stable channel: X = A X Aᵀ + Q, or A X + X Aᵀ + Q = 0."""
-        return _gramian(self.A, Q, self.discrete)
+        inner, left, right = self._triangular
+        return _symmetric(right @ _gramian(inner.A, left @ Q @ left.T, self.discrete) @ right.T)
 
     def observability(self) -> Array:
-        return _gramian(self.A.T, self.C.T @ self.C, self.discrete)
+        inner, left, _ = self._triangular
+        return _symmetric(left.T @ _gramian(inner.A.T, inner.C.T @ inner.C, self.discrete) @ left)
 
     def natural_sizes(self, Q: Array) -> Array:
         """Return powers of two that scale the states, driven with covariance Q, to about one."""
@@ -59,17 +94,22 @@ class Channel:
         if not (B.any() and self.C.any()):
             static = float(np.linalg.norm(D, 2)) if D.any() else 0.0
             return static if p == "inf" or self.discrete or not static else np.inf
+        inner, left = self.triangular()
+        B = left @ B
         if p == "gh2":
             if D.any() and not self.discrete:
                 return np.inf
-            peak = self.C @ self.reachability(B @ B.T) @ self.C.T + D @ D.T
+            peak = inner.C @ _gramian(inner.A, B @ B.T, self.discrete) @ inner.C.T + D @ D.T
             return float(np.sqrt(max(np.linalg.eigvalsh(peak)[-1], 0.0)))
-        sizes = self.natural_sizes(B @ B.T)
-        scaled, B = self.scaled(sizes), B / sizes[:, None]
+        sizes = inner.natural_sizes(B @ B.T)
+        scaled, B = inner.scaled(sizes), B / sizes[:, None]
         inputs, outputs = np.abs(B).max(), np.abs(scaled.C).max()
         (n, m), base = B.shape, "D" if self.discrete else "C"
         system = scaled.A, np.eye(n), B / inputs, scaled.C / outputs, D / inputs / outputs
-        peak, _ = slycot.ab13dd(base, "I", "S", "D", n, m, len(D), *system, 1e-11)
+        try:
+            peak, _ = slycot.ab13dd(base, "I", "S", "D", n, m, len(D), *system, 1e-11)
+        except ArithmeticError:
+            raise SolverError(_ILL_CONDITIONED) from None
         return float(peak * inputs * outputs)
 
 
@@ -100,7 +140,7 @@ def square_root(Q: Array) -> Array:
 def _gramian(A: Array, Q: Array, discrete: bool) -> Array:
     """Sum the series Σ Aʲ Q Aʲᵀ by doubling.
 
-    Unlike a Schur method, this keeps zeros exact and is blind to the units of the states.
+    Unlike a Sylvester solver, this keeps zeros exact and is blind to the units of the states.
     """
     if not len(A):
         return Q
@@ -112,11 +152,16 @@ def _gramian(A: Array, Q: Array, discrete: bool) -> Array:
         inverse *= paths(A)
         A, Q = 2 * rate * inverse - np.eye(len(A)), 2 * rate * inverse @ Q @ inverse.T
     X = Q
-    for _ in range(64):
-        more = A @ X @ A.T
-        X, A = X + more, A @ A
-        if np.all(np.diag(more) <= 1e-18 * np.abs(np.diag(X))):
-            break
+    with np.errstate(all="ignore"):
+        for _ in range(64):
+            more = A @ X @ A.T
+            X, A = X + more, A @ A
+            if np.isfinite(X).all() and np.all(np.diag(more) <= 1e-18 * np.abs(np.diag(X))):
+                return _symmetric(X)
+    raise SolverError(_ILL_CONDITIONED)
+
+
+def _symmetric(X: Array) -> Array:
     return (X + X.T) / 2
 
 

@@ -30,7 +30,7 @@ class Task:
 
     channel: Channel
     p: str
-    noise: float
+    noise: Array
     slack: float
     solver: str
     B_hat: Array | None = None

@@ -27,27 +27,29 @@ class Modes:
     guard: Array
 
 
-def stable_part(channel: Channel, B: Array, B_hat: Array, noise: float = ROUND_OFF) -> Modes:
+def stable_part(
+    channel: Channel, B: Array, B_hat: Array, noise: Array | None = None, *, may_vanish: bool = True
+) -> Modes:
     """Split a channel driven by samples B (states, inputs, points) less B̂.
 
-    Raises `UnstableError` if they excite a mode that is observed and does not decay.
+    `noise` is the round-off in each entry of B. With `may_vanish`, samples that show no error at
+    all are taken at their word, under a guard. Raises `UnstableError` if the samples excite a mode
+    that is observed and does not decay.
     """
-    n = len(channel.A)
-    drive = B - B_hat[..., None]
-    size = np.abs(drive).max(axis=(1, 2), initial=0)
-    magnitude = np.abs(B).max(axis=(1, 2), initial=0)
-    linked = paths(channel.A)
+    n, drive, linked = len(channel.A), B - B_hat[..., None], paths(channel.A)
+    entries, magnitude = np.abs(drive).max(axis=2), np.abs(B).max(axis=2)
+    noise = ROUND_OFF * magnitude if noise is None else noise
     observed = linked[channel.C.any(axis=0)].any(axis=0)
     if channel.stable:
-        if size[observed].any():
+        if entries[observed].any() or not may_vanish:
             return Modes(channel, np.eye(n), np.eye(n), np.empty((0, n)))
-        noise = 1e-13  # The gain is zero: guard that claim far more tightly.
+        noise = 1e-13 * magnitude  # The gain is zero: guard that claim far more tightly.
 
     # First the states that the pattern of A alone shows to be unobserved or never excited.
-    size = np.where(size > noise * magnitude, size, 0.0)
+    size = np.where(entries > noise, entries, 0.0).max(axis=1, initial=0)
     excited = linked[:, size > 0].any(axis=1)
     idle, live = observed & ~excited, observed & excited
-    guard = np.eye(n)[idle] / (10 * noise * magnitude[idle, None] + 1e-100)
+    guard = np.eye(n)[idle] / (10 * np.linalg.norm(noise[idle], axis=1, keepdims=True) + 1e-100)
     left, right = np.eye(n)[live], np.eye(n)[:, live]
     part = channel.transformed(left, right)
     if part.stable:
@@ -59,13 +61,15 @@ def stable_part(channel: Channel, B: Array, B_hat: Array, noise: float = ROUND_O
     to_modes, from_modes, k = _decoupled(part)
     rest = part.transformed(to_modes[k:], from_modes[:, k:])
     seen = _observed_directions(rest, np.abs(part.C).max(axis=1))
-    leak = seen @ to_modes[k:] @ left
-    allowed = 100 * noise * (np.abs(leak) @ np.maximum(magnitude, size)).max(initial=0)
-    allowed = max(allowed, 100 * noise)
-    if np.abs(np.tensordot(leak, drive, 1)).max(initial=0) > allowed / 10:
-        raise _unstable(seen @ rest.A @ seen.T, np.tensordot(leak, drive, 1), allowed, channel)
+    leak, noise = seen @ to_modes[k:] @ left, noise + ROUND_OFF * entries
+    # Each input has its own unit, and so its own allowance.
+    allowed = 10 * (np.abs(np.vstack([leak, left])) @ noise).max(axis=0) + 1e-100
+    leaked = np.tensordot(leak, drive, 1) / allowed[:, None]
+    if np.abs(leaked).max(initial=0) > 1:
+        raise _unstable(seen @ rest.A @ seen.T, leaked, channel)
     left, right = to_modes[:k] @ left, right @ from_modes[:, :k]
-    return Modes(channel.transformed(left, right), left, right, np.vstack([guard, leak / allowed]))
+    guard = np.vstack([guard, leak / (10 * np.linalg.norm(allowed))])
+    return Modes(channel.transformed(left, right), left, right, guard)
 
 
 def _reach(A: Array, size: Array) -> Array:
@@ -115,15 +119,19 @@ def invariant_span(A: Array, start: Array, tolerance: float) -> Array:
     return basis
 
 
-def _unstable(A: Array, drive: Array, allowed: float, channel: Channel) -> UnstableError:
-    reached = invariant_span(A, drive.reshape(len(A), -1), allowed / 10)
+def _unstable(A: Array, drive: Array, channel: Channel) -> UnstableError:
+    reached = invariant_span(A, drive.reshape(len(A), -1), 1.0)
     eigenvalues = np.linalg.eigvals(reached.T @ A @ reached)
     growth = np.abs(eigenvalues) if channel.discrete else eigenvalues.real
     worst = complex(np.round(eigenvalues[growth.argmax()], 12))
     shown = f"{worst.real:.6g}" if not worst.imag else f"{worst.real:.6g}±{abs(worst.imag):.6g}j"
     limit = 1 / growth.max() if channel.discrete else np.exp(-growth.max())
+    advice = "If the plant should be stable, check its operating_point="
+    if channel.discrete:
+        advice += ", and that its equations are not derivatives, which need dt=0"
+    weight = f"below {limit:.4g}" if limit > 1e-200 else "on a sample() of the plant"
     return UnstableError(
         f"A is not stable: the error excites its eigenvalue {shown}, which does not decay, so no "
-        f"bound holds for all time. Pass discount= below {limit:.4g} for an exponentially "
-        "weighted bound, or use error_tube for a finite horizon."
+        f"bound holds for all time. Pass discount= {weight} for an exponentially weighted bound, "
+        f"or use error_tube for a finite horizon. {advice}."
     )

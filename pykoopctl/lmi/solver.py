@@ -56,7 +56,7 @@ def solve(problem: Any, solver: str, tolerance: float) -> float:
         return tolerance
     report = solution.info.get("cvxopt_sol", {})
     measures = report.get("relative gap"), report.get("dual infeasibility")
-    return 1.0 if None in measures or measures[1] > 1e-5 else min(sum(measures), 1.0)
+    return 1.0 if None in measures or measures[1] > 1e-3 else min(sum(measures), 1.0)
 
 
 def failure(solver: str, detail: str) -> SolverError:

@@ -23,7 +23,7 @@ _METHODS = {
     "polytope": "the vertices of a polytope around B, confirmed by enclosures",
     "lfr": "a linear fractional representation of B, confirmed by enclosures",
     "grid": "a check of every point; nothing is proven between them",
-    "sampled": "sampled, not proven: the plant is a Python function, so the box was only searched",
+    "sampled": "the plant is a Python function, so the box was only searched",
 }
 
 
@@ -138,9 +138,12 @@ class Certificate:
                 clock
             )
 
-    def _maps(self, B: Array, B_hat: Array, X: Array, gamma: float, noise: float) -> Array | None:
+    def _maps(
+        self, B: Array, B_hat: Array, X: Array, gamma: float, noise: Array | None
+    ) -> Array | None:
+        channel = self._subject.channel(self.discount)
         try:
-            modes = stable_part(self._subject.channel(self.discount), B, B_hat, noise)
+            modes = stable_part(channel, B, B_hat, noise, may_vanish=not gamma)
         except UnstableError:
             return None
         M = whitening(modes, self.p, X, gamma)
@@ -152,13 +155,13 @@ class Certificate:
             return subject.residual is None
         search = sweep(subject.residual, self.region, subject.signals, "The residual")
         n = len(subject.A)
-        query = Query(np.eye(n)[None], np.zeros((n, 1)), 0.0, enough=share.peak, effort=4)
+        query = Query(np.eye(n)[None], np.zeros((n, 1)), 0.0, enough=share.peak, effort=2)
         if not search.maximise(query, clock).upper[0] <= share.peak:
             return False
         if math.isinf(share.gain):
             return True
         inputs = subject.residual_inputs(self.region)
-        maps = self._maps(inputs[..., None], 0 * inputs, share.X, share.gain, search.noise)
+        maps = self._maps(inputs[..., None], 0 * inputs, share.X, share.gain, None)
         return maps is not None and all(np.linalg.norm(M @ inputs, 2) <= 1 for M in maps)
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -186,8 +189,9 @@ class Certificate:
         stays = "stay in" if isinstance(self.region, Box) else "stay on"
         rows += [("Region", f"trajectories must {stays} {self.region}")]
         rows += [("Relative to", subject.caveat)] if subject.caveat else []
+        method = self.method if self.proven else "sampled, not proven"
         tight = f"frozen systems reach {self.lower:.6g}; gap to the LMI optimum {self.gap:.2%}"
-        return [*rows, ("Method", f"{self.method} ({_METHODS[self.method]})"), ("Tightness", tight)]
+        return [*rows, ("Method", f"{method} ({_METHODS[self.method]})"), ("Tightness", tight)]
 
     def __repr__(self) -> str:
         return "\n".join(

@@ -98,6 +98,11 @@ class _Monomials(Dictionary):
         return math.comb(states + self.degree, states) - 1
 
     def _terms(self, names: list[str], origin: Array, extent: Extent | None) -> list[str]:
+        if extent is not None:  # Any centre gives the same span, so take one that reads well.
+            digits = 3 - np.floor(np.log10(_widths(extent, "monomials", "")))
+            origin = np.array(
+                [round(float(c), int(k)) for c, k in zip(origin, digits, strict=True)]
+            )
         factors = [deviation(name, centre) for name, centre in zip(names, origin, strict=True)]
         return names + [
             "*".join(base if k == 1 else f"{base}**{k}" for base, k in Counter(term).items())

@@ -5,7 +5,7 @@ from typing import Any
 
 import control as ct
 
-from pykoopctl.checks import Array
+from pykoopctl.checks import Array, describe_point
 from pykoopctl.models.observables import Observables
 
 
@@ -34,6 +34,17 @@ class Frame:
         return self.states + self.inputs
 
 
+class _NamedPoint(ct.OperatingPoint):
+    """An operating point that prints its values."""
+
+    def __init__(self, frame: Frame) -> None:
+        super().__init__(frame.observables.origin.copy(), frame.u_op.copy(), frame.y_op.copy())
+        self._names = frame.signals
+
+    def __repr__(self) -> str:
+        return f"<operating point {describe_point(self._names, [*self.states, *self.inputs])}>"
+
+
 class Framed:
     """What the LPV and the LTI model share."""
 
@@ -47,10 +58,7 @@ class Framed:
     @property
     def operating_point(self) -> ct.OperatingPoint:
         """The physical states, inputs and outputs at which the model's own signals are zero."""
-        frame = self._frame
-        return ct.OperatingPoint(
-            frame.observables.origin.copy(), frame.u_op.copy(), outputs=frame.y_op.copy()
-        )
+        return _NamedPoint(self._frame)
 
     def lift(self, x: Any) -> Array:
         """Return the lifted state of a physical state (states,), or of a batch (states, points)."""

@@ -65,6 +65,17 @@ class KoopmanStateSpace(Framed, ct.StateSpace):
             return self._certificate
         return voided(self._certificate)
 
+    def sample(self, Ts: float, method: str = "zoh", *args: Any, **options: Any) -> ct.StateSpace:
+        """Discretise as python-control does. A zero-order hold keeps the lifted state, and so the
+        observables and the operating point, though not the certificate.
+        """
+        plain = super().sample(Ts, method, *args, **options)
+        if method != "zoh":
+            return plain
+        matrices = plain.A, plain.B, plain.C, plain.D
+        labels = plain.input_labels, plain.output_labels, plain.state_labels
+        return _rebuild((*matrices, plain.dt), self._frame, None, plain.name, labels)
+
     def __reduce__(self) -> tuple[Any, ...]:
         # A StateSpace holds lambdas bound to itself: they cannot be pickled, and a copy that
         # shared them would simulate the original. So every copy is built anew.

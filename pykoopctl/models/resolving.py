@@ -38,16 +38,26 @@ def resolve_observables(
     names = [quoted(state) for state in states]
     candidates = Terms(states, (*names, *given))
     offset = _offset(candidates, origin)
-    rows, by_entry = _coordinates(candidates, offset, centre, probes)
+    rows, by_entry = _coefficients(candidates, offset, centre), True
+    if rows is None:
+        rows, by_entry = _values(candidates, offset, probes), False
+    # Terms miss an identity such as sin² + cos² = 1, and values show it. But values prove nothing
+    # about a function with kinks, which may change beyond the probes.
+    operations = {step.op for step in candidates.program.steps} if candidates.program else set()
+    hides_identities = (
+        by_entry and not _is_polynomial(candidates) and not operations & {"max", "sign"}
+    )
 
     kept = list(range(len(states), len(rows)))
-    if (index := first_dependent(rows[kept])) is not None:
+    witness = _values(candidates, offset, probes) if hides_identities else rows
+    if (index := first_dependent(witness[kept])) is not None:
         raise InputError(
             f"The observables are linearly dependent: {given[index]} is zero or a combination of "
             "those before it. Remove it."
         )
     absent = [i for i, name in enumerate(names) if name not in given]
-    if first_dependent(rows[kept + absent]) is None:  # The usual case, settled by one solve.
+    unproven = candidates.program is not None and not by_entry
+    if unproven or first_dependent(rows[kept + absent]) is None:
         kept, absent = absent + kept, []
     for i in reversed(absent):
         if not kept or express(rows[[i]], rows[kept], by_entry=by_entry)[1].any():
@@ -120,20 +130,27 @@ def _offset(terms: Terms, origin: Array | None) -> Array:
     return offset
 
 
-def _coordinates(terms: Terms, offset: Array, centre: Array, probes: Array) -> tuple[Array, bool]:
-    """Return a row for each term: its coefficients if all are polynomial, else its values."""
-    program = terms.program
-    if program and np.isfinite(degree(program, program.axes)):
-        ring = Ring(program.arity, budget=1_000_000)
-        try:
-            expanded = ring.expand(
-                program, [v + c for v, c in zip(ring.variables(), centre, strict=True)]
-            )
-        except NoFormulaError:
-            pass
-        else:
-            shifted = [p - shift for p, shift in zip(expanded, offset, strict=True)]
-            return coefficient_matrix(shifted, sorted({m for p in shifted for m in p.terms})), True
+def _is_polynomial(terms: Terms) -> bool:
+    return terms.program is not None and bool(
+        np.isfinite(degree(terms.program, terms.program.axes))
+    )
+
+
+def _coefficients(terms: Terms, offset: Array, centre: Array) -> Array | None:
+    """Return a row of coefficients for each term, if all can be expanded."""
+    if terms.program is None:
+        return None
+    ring = Ring(len(centre), budget=1_000_000)
+    try:
+        point = [v + c for v, c in zip(ring.variables(), centre, strict=True)]
+        shifted = [p - c for p, c in zip(ring.expand(terms.program, point), offset, strict=True)]
+    except NoFormulaError:
+        return None
+    return coefficient_matrix(shifted, sorted({m for p in shifted for m in p.terms}))
+
+
+def _values(terms: Terms, offset: Array, probes: Array) -> Array:
+    """Return a row of values for each term."""
     values = terms(probes) - offset[:, None]
     defined = np.isfinite(values).all(axis=0)
     if defined.sum() < min(2 * len(values), probes.shape[1]):
@@ -142,4 +159,4 @@ def _coordinates(terms: Terms, offset: Array, centre: Array, probes: Array) -> t
             f"The observable {worst} is not finite at most of the points tried. Say where the "
             "states lie with region=, or choose another observable."
         )
-    return values[:, defined], False
+    return values[:, defined]

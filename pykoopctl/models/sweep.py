@@ -16,7 +16,7 @@ from pykoopctl.symbolic.algebra import undefined_term
 from pykoopctl.symbolic.bounding import BUDGET, BoxSearch, Peak
 from pykoopctl.symbolic.enclosure import mapped_norms
 from pykoopctl.symbolic.exploring import climb, separated
-from pykoopctl.symbolic.fields import Field, Formula, Opaque, RayMean
+from pykoopctl.symbolic.fields import Field, Formula, Opaque, RayMean, varying_entries
 
 MAX_POINTS = 100_000_000
 MAX_FUNCTION_POINTS = 2_000_000
@@ -88,12 +88,36 @@ class Sweep:
         """Whether its bounds hold at every point of the region."""
         return not (isinstance(self.region, Box) and isinstance(self.field, Opaque))
 
+    @cached_property
+    def noise(self) -> Array:
+        """The round-off in each entry. An entry's is at least that of its row's largest effect."""
+        spans = np.maximum(np.abs(self.lower), np.abs(self.upper))[-self.field.shape[1] :]
+        spans = np.where(spans > 0, spans, 1.0)
+        size = (np.abs(self.values).max(axis=2) * spans).max(axis=1, keepdims=True) / spans
+        if isinstance(self.field, Opaque):
+            return 1e-8 * size + self.field.round_off(self.points[:, :256])
+        return ROUND_OFF * size
+
     @property
-    def noise(self) -> float:
-        """The relative round-off in the values. Those of a Python function are differenced."""
-        return 1e-8 if isinstance(self.field, Opaque) else ROUND_OFF
+    def blur(self) -> Array:
+        """How far entries that look constant, but cannot be proven so, must be allowed to vary."""
+        return np.zeros(self.field.shape)
+
+    def blurred(self, values: Array) -> Array:
+        """Append made-up samples that spread each row by its `blur`."""
+        rows = np.flatnonzero(self.blur.any(axis=1))
+        moves = self.blur[..., None] * np.eye(len(values))[:, None, rows]
+        return np.concatenate([values, values[..., -1:] + moves, values[..., -1:] - moves], axis=2)
 
     def evaluate(self, points: Array) -> Array:
+        # At the resting input, B multiplies zero. If that is both the region's edge and a kink, as
+        # for max(u, 0), the value that matters is the one from inside.
+        for axis, rest in enumerate(self.field.origin, len(points) - len(self.field.origin)):
+            lower, upper = self.lower[axis], self.upper[axis]
+            if rest in (lower, upper):
+                step = max(1e-13 * (upper - lower), 8 * np.spacing(abs(rest))) * (upper > lower)
+                points = points.copy()
+                points[axis, points[axis] == rest] += step if rest == lower else -step
         return finite_values(self.field, self.what, self.signals, points)
 
     def maximise(self, query: Query, clock: Clock) -> Peak:
@@ -192,6 +216,14 @@ class Proof(Sweep):
     def boxes(self) -> BoxSearch:
         return BoxSearch(self.field, self.evaluate, self.lower, self.upper, self.signals, self.what)
 
+    @cached_property
+    def blur(self) -> Array:
+        size = np.abs(self.values).max(axis=2)
+        flat = varying_entries(self.field, self.axes) & (np.ptp(self.values, axis=2) <= 1e-9 * size)
+        if not flat.any() or self.boxes.polynomial:
+            return np.zeros(size.shape)
+        return 1e-5 * flat * np.where(size > 0, size, size.max() or 1.0)
+
     def maximise(self, query: Query, clock: Clock) -> Peak:
         boxes, known = self.boxes, self._explored(query, starts=48)
         if not self.axes:
@@ -200,7 +232,13 @@ class Proof(Sweep):
             return known
         enough = np.broadcast_to(query.enough, len(query.maps))
         peak = boxes.maximise(
-            query.maps, query.offset, known, enough, query.rtol, clock, query.effort * BUDGET
+            query.maps,
+            query.offset,
+            known,
+            enough,
+            query.rtol,
+            clock,
+            query.effort * clock.effort * BUDGET,
         )
         return replace(peak, points=np.hstack([peak.points, known.points]))
 

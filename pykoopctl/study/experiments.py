@@ -5,7 +5,6 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import control as ct
 import numpy as np
 
 from pykoopctl import checks
@@ -15,12 +14,14 @@ from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
 from pykoopctl.identification.edmd import edmd
 from pykoopctl.identification.snapshots import snapshots
-from pykoopctl.lifting.equilibrium import drift, drift_jacobian
+from pykoopctl.lifting.equilibrium import Setting
+from pykoopctl.lifting.linearize import jacobian_model
 from pykoopctl.lifting.relifting import plant_of_model
 from pykoopctl.lmi.channel import time_constant
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.models.resolving import probe_points
 from pykoopctl.study.definition import Study
 
 _SNAPSHOTS = 2000
@@ -97,18 +98,15 @@ def edmd_model(lpv: KoopmanLPV, data: Any) -> KoopmanStateSpace:
         )
 
 
-def jacobian_model(study: Study) -> ct.StateSpace | None:
+def linearisation(study: Study) -> KoopmanStateSpace | None:
     """Linearise about the operating point, if it is an equilibrium and the outputs are states."""
-    lpv, frame, plant = study.lpv, frame_of(study.lpv), plant_of_model(study.lpv)
-    x, (lower, upper) = frame.observables.origin, study.region.limits(frame.states)
-    sizes = np.maximum(upper - lower, np.abs(x)) + (upper == lower)
-    plain_states = list(frame.observables)[: len(x)] == list(frame.states)
-    if frame.outputs != frame.states or (len(frame.observables) == len(x) and not plain_states):
-        return None
-    if not np.all(np.abs(drift(plant, x[:, None], frame.u_op)[:, 0]) <= 1e-9 * sizes):
-        return None
-    A = drift_jacobian(plant, x, frame.u_op, sizes) + np.eye(len(x)) * bool(lpv.dt)
-    if lpv.exact and len(frame.observables) == len(x):
-        A = lpv.A  # The same, without the round-off of differences.
-    B = frame.observables.recovery @ lpv.B(x, frame.u_op)
-    return ct.ss(A, B, np.eye(len(x)), 0, lpv.dt) if np.isfinite(A).all() else None
+    frame = frame_of(study.lpv)
+    x, limits = frame.observables.origin, study.region.limits(frame.signals)
+    probes = probe_points(np.append(x, frame.u_op), limits, 16)
+    setting = Setting(plant_of_model(study.lpv), x, frame.u_op, probes)
+    rests = np.all(
+        np.abs(setting.drift(x)) <= 1e-9 * np.abs(setting.jacobian(x)) @ np.ptp(probes, axis=1)
+    )
+    with contextlib.suppress(InputError):  # It may have no derivative there.
+        return jacobian_model(setting) if rests and frame.outputs == frame.states else None
+    return None

@@ -22,8 +22,13 @@ from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.plotting.axes import write_figure
 from pykoopctl.plotting.signals import plot_trajectories
 from pykoopctl.study.definition import Study
-from pykoopctl.study.experiments import Signals, edmd_model, jacobian_model, signals, training_data
+from pykoopctl.study.experiments import Signals, edmd_model, linearisation, signals, training_data
 from pykoopctl.synthesis.optimal import h2_optimal, l2_optimal
+
+_FIT_NOTE = (
+    "These are the data that the models were fitted to. The optimal models guard against the\n"
+    "whole box, even corners that the data never visit; slack in a TOML file trades that for fit.\n"
+)
 
 #: A file name, a title, and how to draw the figure.
 Figure = tuple[str, str, Callable[[], ct.ControlPlot]]
@@ -34,7 +39,7 @@ def models_of(study: Study) -> dict[str, Any]:
     lpv, rivals, data = study.lpv, dict(study.rivals), study.data
     if data is None:
         data = training_data(study, signals(study))
-        jacobian = None if rivals else jacobian_model(study)
+        jacobian = None if rivals else linearisation(study)
         rivals = {"EDMD": edmd_model(lpv, data), **rivals} | (
             {"Jacobian": jacobian} if jacobian else {}
         )
@@ -50,7 +55,9 @@ def run(study: Study, folder: Path, save_models: bool) -> None:
     lpv = study.lpv
     kind = "fitted to the data" if study.data is not None else "exact" if lpv.exact else "inexact"
     observables = checks.listing(lpv.observables, most=9)
-    print(f"{study.name}: {len(lpv.observables)} observables ({observables}), {kind}\n")
+    print(f"{study.name}: {kind}, with the observables {observables}")
+    rest = lpv.operating_point
+    print(f"About the {str(rest).strip('<>')}\n" if rest.states.any() else "")
     models, options = models_of(study), study.synthesis
     certificate = models["l2-optimal"].certificate
     table = compare(
@@ -58,6 +65,7 @@ def run(study: Study, folder: Path, save_models: bool) -> None:
         models,
         certificate.region,
         outputs=options.get("outputs"),
+        time_limit=options.get("time_limit"),
         discount=certificate.discount,
     )
     print(f"{table}\n\n{_input_matrices(lpv, models)}Certificate of the l2-optimal model")
@@ -71,7 +79,7 @@ def run(study: Study, folder: Path, save_models: bool) -> None:
         written = [name for name, title, draw in figures if _drawn(folder / name, title, draw)]
     except OSError as error:
         raise KoopmanError(
-            f"Cannot write to {folder}: {error.strerror}. Choose another --output."
+            f"Cannot write to {folder}: {error.strerror}. Choose another --folder."
         ) from None
     for name, model in ({"LPV": lpv} | models).items() if save_models else ():
         if isinstance(model, KoopmanLPV | KoopmanStateSpace):
@@ -152,7 +160,7 @@ def _validations(study: Study, models: Mapping[str, Any], table: Comparison) -> 
         text_table(
             ["free-run RMSE", *study.lpv.output_labels],
             rows,
-            ["These are the data that the models were fitted to.\n"],
+            [_FIT_NOTE],
         )
     )
     yield "bounds.png", "Error bounds, relative to the fitted LPV model", table.plot

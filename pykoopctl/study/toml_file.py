@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import control as ct
 import numpy as np
 
 from pykoopctl import checks
@@ -83,7 +82,7 @@ def read_study(path: Path) -> Study:
         name=re.sub(r"\W", "_", path.stem),
     )
     region = as_region(region, system.state_labels + system.input_labels)
-    rest = _operating_point(system, _table(document, "operating_point"), region)
+    rest = _table(document, "operating_point") or None
     if "sample" in document:
         system = sample(system, checks.positive(document["sample"], "sample"), region=region)
     lpv = lift(system, observables, region=region, operating_point=rest)
@@ -108,7 +107,7 @@ def _document(path: Path) -> Table:
         raise InputError(f"{path} is not UTF-8 text. Save it again in that encoding.") from None
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes."
+            f"{path} is not valid TOML: {error}. Check that line's quotes and characters."
         ) from None
 
 
@@ -118,7 +117,17 @@ def _table(document: Table, key: str, allowed: Sequence[str] | None = None) -> T
         raise InputError(f"{key} must be a table: write [{key}], and then one entry on each line.")
     if allowed is not None:
         checks.known_names(table, allowed, f"[{key}]")
+    for plain in ("sample", "observables") if allowed is None else ():
+        if plain in table and not _is_signal(plain, document):
+            raise InputError(f"{plain} is under [{key}], but must stand above the first [table].")
     return dict(table)
+
+
+def _is_signal(name: str, document: Table) -> bool:
+    """Tell whether the file's equations use this word themselves."""
+    equations = document.get("equations")
+    texts = list(equations.values()) if isinstance(equations, dict) else []
+    return any(isinstance(text, str) and re.search(rf"\b{name}\b", text) for text in texts)
 
 
 def _require(table: Table, keys: Sequence[str], where: str) -> None:
@@ -170,19 +179,3 @@ def _axis(name: str, table: Table) -> Array:
         problem = "is reversed" if count < 0 else f"has more than {_MAX_AXIS:,} points"
         raise InputError(f"The range of {name} {problem}. Check its from, to and step.")
     return first + step * np.arange(math.floor(count + 1e-9) + 1)
-
-
-def _operating_point(system: ct.NonlinearIOSystem, table: Table, region: Region) -> Any:
-    """Take the point as given or, from the inputs alone, find it near the region's centre."""
-    if not table or not table.keys().isdisjoint(system.state_labels):
-        return table or None
-    u = checks.vector(table, system.input_labels, "[operating_point]")
-    with np.errstate(all="ignore"):
-        found = ct.find_operating_point(
-            system, np.mean(region.limits(system.state_labels), axis=0), u
-        )
-    if found.states is None:
-        raise InputError(
-            "No equilibrium was found for these inputs. Give [operating_point] its states too."
-        )
-    return found

@@ -16,6 +16,7 @@ from pykoopctl.checks import Array
 from pykoopctl.symbolic import intervals
 from pykoopctl.symbolic.enclosure import Enclosure
 from pykoopctl.symbolic.fields import Formula, RayMean
+from pykoopctl.symbolic.operations import apply
 from pykoopctl.symbolic.program import Program, Step
 
 _EPS = 2 * float(np.finfo(float).eps)
@@ -85,7 +86,8 @@ class AffineEncloser:
             images = np.einsum("bqi,jimb->jqmb", maps, generators, optimize=True)
             weights = np.sqrt((images**2).sum(axis=(1, 2))).reshape(len(steps), pieces * boxes)
             total = np.zeros((signals + 1, boxes))
-            shares = self._shares(forms, steps, weights)
+            with np.errstate(all="ignore"):
+                shares = self._shares(forms, steps, weights)
             total[self.axes] = by_piece(shares).sum(axis=-2)
             return total
 
@@ -106,7 +108,7 @@ class AffineEncloser:
                 if used := self.program.dependence[parent]:
                     mask = np.array([axis in used for axis in self.axes])[:, None]
                     parts = np.abs(form.gradient) + mask * (form.error / len(used))
-                    total += parts * (weight / (form.reach + 1e-300))
+                    total += np.fmin(parts / (form.reach + 1e-300), mask) * weight
         return total
 
 
@@ -129,11 +131,12 @@ def _forward(
             form = _linearised(
                 step, parents, step.op == "add" or (step.op == "mul" and any(constant))
             )
-            if not (finite := np.isfinite(form.high - form.low)).all():
+            if not (finite := np.isfinite(form.high - form.low + form.error)).all():
                 culprit[~finite & (culprit < 0)] = index
                 _blank(form, finite)
             forms.append(form)
-    return forms, culprit
+    # An infinite step does no harm if a later one tames it, as in 1/(1 + exp(1000*x)).
+    return forms, np.where(np.isfinite(sum(forms[i].error for i in program.outputs)), -1, culprit)
 
 
 def _linearised(step: Step, parents: list[_Form], linear: bool) -> _Form:
@@ -149,15 +152,18 @@ def _linearised(step: Step, parents: list[_Form], linear: bool) -> _Form:
     rounding = _EPS * (np.abs(centre) + np.maximum(np.abs(low), np.abs(high)))
     form = _Form(centre, gradient, inherited + remainder + rounding, low, high, slopes)
     form.remainder, form.rounding = None if linear else remainder, rounding
-    reach = form.reach
-    form.low = np.maximum(low - _EPS * np.abs(low), centre - reach)
-    form.high = np.minimum(high + _EPS * np.abs(high), centre + reach)
+    reach = np.where(np.isfinite(centre), form.reach, np.nan)
+    form.low = np.fmax(low * (1 - _EPS * np.sign(low)), centre - reach)
+    form.high = np.fmin(high * (1 + _EPS * np.sign(high)), centre + reach)
     return form
 
 
 def _blank(form: _Form, keep: np.ndarray) -> None:
-    """Replace the boxes that are not enclosed by zeros, so that no NaN spreads from them."""
-    for name in ("centre", "gradient", "error", "low", "high", "remainder", "rounding"):
+    """Where a form is not finite, keep only its interval, so that no NaN spreads from it."""
+    form.error = np.where(keep, form.error, np.inf)
+    form.low = np.where(np.isnan(form.low), -np.inf, form.low)
+    form.high = np.where(np.isnan(form.high), np.inf, form.high)
+    for name in ("centre", "gradient", "remainder", "rounding"):
         if (value := getattr(form, name)) is not None:
             setattr(form, name, np.where(keep, value, 0.0))
     form.slopes = tuple(np.where(keep, slope, 0.0) for slope in form.slopes)
@@ -176,19 +182,18 @@ def _product(step: Step, a: _Form, b: _Form) -> Rule:
 
 
 def _maximum(step: Step, a: _Form, b: _Form) -> Rule:
-    first, second = a.low >= b.high, b.low > a.high
+    """Follow the one that leads; the other can add no more than their overlap."""
+    first = b.high - a.low <= a.high - b.low
+    half = np.maximum(np.minimum(b.high - a.low, a.high - b.low), 0.0) / 2
     span = np.maximum(a.low, b.low), np.maximum(a.high, b.high)
-    remainder = np.where(first | second, 0.0, np.inf)
-    return np.where(first, a.centre, b.centre), (1.0 * first, 1.0 * second), remainder, span
+    return np.where(first, a.centre, b.centre) + half, (1.0 * first, 1.0 * ~first), half, span
 
 
 def _function(step: Step, a: _Form) -> Rule:
     """Follow the chord, from which f strays by between zero and -f''·width²/8."""
     lo, hi = intervals.domain(step.op, step.number, a.low, a.high)
     span, (bend_low, bend_high) = intervals.ranges(step.op, step.number, lo, hi)
-    start, end = (
-        np.power(x, step.number) if step.op == "pow" else getattr(np, step.op)(x) for x in (lo, hi)
-    )
+    start, end = (apply(step.op, x, step.number if step.op == "pow" else None) for x in (lo, hi))
     slope = np.where(hi > lo, (end - start) / (hi - lo), 0.0)
     below = np.maximum(bend_high, 0.0) * (hi - lo) ** 2 / 8
     above = np.maximum(-bend_low, 0.0) * (hi - lo) ** 2 / 8

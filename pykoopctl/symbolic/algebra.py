@@ -66,7 +66,7 @@ def to_sympy(program: Program, names: Sequence[str]) -> list[Any] | None:
 
     import sympy
 
-    special = {"add": sympy.Add, "mul": sympy.Mul, "max": sympy.Max}
+    special = {"add": sympy.Add, "mul": sympy.Mul, "max": sympy.Max, "step": sympy.Heaviside}
     values: list[Any] = []
     for op, parents, number in program.steps:
         operands = [values[parent] for parent in parents]

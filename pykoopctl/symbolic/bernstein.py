@@ -24,7 +24,7 @@ class BernsteinEncloser:
     def __init__(self, field: Formula, lower: Array, upper: Array, axes: list[int]) -> None:
         if degree(field.program, axes) > 4 * _MAX_DEGREE:
             raise NoFormulaError("it is not a polynomial of moderate degree")
-        self.shape, self.axes = field.shape, axes
+        self.program, self.shape, self.axes = field.program, field.shape, axes
         self.centre, self.half = (lower + upper) / 2, (upper - lower) / 2
         ring = Ring(len(axes))
         arguments = list(self.centre)

@@ -62,6 +62,13 @@ class _Boxes:
         return _Boxes(*(np.concatenate(column, axis=-1) for column in columns))
 
 
+def _is_rough(field: RayMean) -> bool:
+    steps = zip(field.ends.steps, field.ends.dependence, strict=True)
+    return any(
+        field.ends.arity - 1 in used and op in ("max", "arcsin") for (op, _, _), used in steps
+    )
+
+
 class BoxSearch:
     """Bounds one function on one box. `evaluate` must refuse values that are not finite."""
 
@@ -84,6 +91,21 @@ class BoxSearch:
             )
         self.straight: list[int] = []
         self.encloser = self._encloser()
+        # A slope with kinks or poles integrates slowly. Away from the origin, divide instead.
+        self.quotient: AffineEncloser | None = None
+        if isinstance(field, RayMean) and field.shape[1] == 1 and _is_rough(field):
+            self.quotient = AffineEncloser(field.quotient(), len(lower), self.axes)
+
+    @property
+    def polynomial(self) -> bool:
+        return isinstance(self.encloser, BernsteinEncloser)
+
+    def _far(self, boxes: _Boxes) -> np.ndarray:
+        """Tell which boxes are enclosed by the quotient."""
+        if self.quotient is None:
+            return np.zeros(len(boxes), bool)
+        low, high = boxes.lower[-1] - self.field.origin[0], boxes.upper[-1] - self.field.origin[0]
+        return np.maximum(low, -high) > high - low
 
     def _encloser(self) -> Encloser:
         if isinstance(self.field, Formula) and self.axes:
@@ -94,6 +116,9 @@ class BoxSearch:
         self.straight = affine[:_MAX_STRAIGHT]
         self.axes = [axis for axis in self.axes if axis not in self.straight]
         return AffineEncloser(self.field, len(self.lower), self.axes)
+
+    def _encloser_of(self, boxes: _Boxes) -> Encloser:
+        return self.quotient if self.quotient and self._far(boxes)[0] else self.encloser
 
     def maximise(
         self,
@@ -121,7 +146,9 @@ class BoxSearch:
             better = values.max(axis=1) > attained
             attained[better] = values.max(axis=1)[better]
             points[:, better] = candidates[:, values.argmax(axis=1)[better]]
-            work += self.encloser.overhead + cost * fresh.pieces.sum()
+            calls = max(len(np.unique(fresh.pieces)), 2)
+            work += calls * (self.encloser.overhead + 1e6) + cost * fresh.pieces.sum()
+            work += len(waiting) * (200 + 30 * len(maps))
 
             boxes = _Boxes.joined([waiting, fresh])
             aim = rtol if work > _CHEAP else rtol / 5
@@ -192,8 +219,10 @@ class BoxSearch:
         """Bound the boxes in batches that fit in memory. Also return points worth evaluating."""
         size = self.encloser.size + len(maps) * self.encloser.places.shape[1]
         parts = []
-        for pieces in np.unique(boxes.pieces):
-            group, step = boxes[boxes.pieces == pieces], max(1, _MEMORY // (size * pieces))
+        boxes.pieces[far := self._far(boxes)] = 1
+        kinds = np.where(far, 0, boxes.pieces)
+        for kind in np.unique(kinds):
+            group, step = boxes[kinds == kind], max(1, _MEMORY // (size * max(kind, 1)))
             for start in range(0, len(group), step):
                 parts.append(self._bounded(group[start : start + step], maps, offset, level))
         return _Boxes.joined([part for part, _ in parts]), np.hstack([p for _, p in parts])
@@ -201,7 +230,8 @@ class BoxSearch:
     def _bounded(
         self, boxes: _Boxes, maps: Array, offset: Array, level: Array
     ) -> tuple[_Boxes, Array]:
-        found = self.encloser(boxes.lower, boxes.upper, int(boxes.pieces[0]))
+        encloser = self._encloser_of(boxes)
+        found = encloser(boxes.lower, boxes.upper, int(boxes.pieces[0]))
         count, each = len(boxes), np.arange(len(boxes))
         vertices = (found.vertices - offset[..., None, None]).reshape(*offset.shape, -1)
         norms = mapped_norms(maps, vertices).reshape(len(maps), count, -1)
@@ -216,9 +246,10 @@ class BoxSearch:
         blame = found.blame(maps[worst], norms[worst, each])
 
         widths = self._relative_widths(boxes)
-        blame[widths <= _NARROWEST] = 0
+        blame *= widths**0.25 * (widths > _NARROWEST)  # Between equal shares, cut the wider.
+        blame[-1] /= 5  # More pieces cost as much as more boxes, and let none be discarded.
         for step in np.unique(found.culprit[found.culprit >= 0]):
-            used = np.isin(np.arange(len(widths)), list(self.field.program.dependence[step]))
+            used = np.isin(np.arange(len(widths)), list(encloser.program.dependence[step]))
             blame[:, found.culprit == step] = used[:, None] * widths[:, found.culprit == step] ** 2
         blame[-1, boxes.pieces >= _MAX_PIECES] = 0
         bound = np.minimum(np.where(found.culprit >= 0, np.inf, bound), boxes.bound)
@@ -229,7 +260,7 @@ class BoxSearch:
         return _Boxes(boxes.lower, boxes.upper, boxes.pieces, bound, floor, blame, culprit), points
 
     def _pole(self, box: _Boxes) -> InputError:
-        program, step = self.field.program, int(box.culprit[0])
+        program, step = self._encloser_of(box).program, int(box.culprit[0])
         used = [axis for axis in sorted(program.dependence[step]) if axis < len(self.names)]
         centre = np.round((box.lower + box.upper)[used, 0] / 2, 12)
         return InputError(

@@ -1,6 +1,6 @@
 """Derivatives, divided differences and sensitivities of programs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ _DERIVATIVES: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-def derivative(program: Program, arguments: Sequence[Any], direction: Sequence[Any]) -> list[Any]:
+def derivative(program: Program, arguments: Iterable[Any], direction: Iterable[Any]) -> list[Any]:
     """Return the derivative of each output along `direction`, at `arguments`."""
     seeds = [
         _Dual(value, rate) if isinstance(rate, Scalar) or rate else value
@@ -72,9 +72,9 @@ def round_off(program: Program, points: Array) -> Array:
             continue
         values.append(apply(op, *operands))
         error = np.finfo(float).eps * np.abs(values[-1])
-        for i, parent in enumerate(parents if op != "sign" else ()):
+        for i, parent in enumerate(parents if op not in ("sign", "step") else ()):
             other = operands[1 - i] if len(operands) > 1 else None
-            error += np.nan_to_num(np.abs(_Dual(operands[i], errors[parent]).apply(op, other).rate))
+            error += np.fmax(np.abs(_Dual(operands[i], errors[parent]).apply(op, other).rate), 0)
         errors.append(error)
     return np.array([errors[i] for i in program.outputs])
 
@@ -98,9 +98,9 @@ class _Dual(Scalar):
         if op == "pow":
             return _Dual(y, b * power(a, b - 1) * da)
         if op == "max":
-            first_wins = 0.5 + 0.5 * apply("sign", a - b)
+            first_wins = apply("step", a - b)
             return _Dual(y, first_wins * da + (1 - first_wins) * db)
-        if op == "sign":
+        if op in ("sign", "step"):
             raise NoFormulaError("sign() jumps, so it has no derivative")
         return _Dual(y, _DERIVATIVES[op](a, y) * da)
 

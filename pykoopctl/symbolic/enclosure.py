@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from pykoopctl.checks import Array
+from pykoopctl.symbolic.program import Program
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Enclosure:
 class Encloser(Protocol):
     """Encloses one function on sub-boxes of one box."""
 
+    program: Program
     #: Where in its box each vertex belongs, from 0 to 1: (signals, vertices).
     places: Array
     #: The numbers held, and the work done, for each box; and the work for each call.

@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class Formula:
     program: Program
     shape: tuple[int, int]
     mix: Array | None = None
+    origin: ClassVar[tuple[float, ...]] = ()
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -91,6 +92,15 @@ class RayMean:
                 todo = np.flatnonzero(gap.any(axis=0))
             return secant_corrected(mean, offset, gap)
 
+    def quotient(self) -> Formula:
+        """Return the mean for one input as a difference quotient, which is singular at `origin`."""
+
+        def divided(p: list[Any]) -> Any:
+            end, start = np.split(np.array(self.ends.run(p), dtype=object), 2)
+            return (end - start) / (p[-1] - self.origin[0])
+
+        return Formula(Program.record(divided, self.ends.arity), self.shape)
+
     def _quadrature(self, points: Array, nodes: int) -> Array:
         total = np.zeros((len(self.program.outputs), points.shape[1]))
         for node, weight in zip(*gauss_rule(nodes), strict=True):
@@ -105,6 +115,12 @@ class Opaque:
     function: Callable[[Array], Array] | None
     shape: tuple[int, int]
     axes: tuple[int, ...]
+    #: As for `RayMean`, if the matrix is such a mean.
+    origin: tuple[float, ...] = ()
+
+    def round_off(self, points: Array) -> Array | float:
+        """Return the function's own estimate of its round-off, if it has one."""
+        return getattr(self.function, "round_off", lambda _: 0.0)(points)
 
     def __call__(self, points: Array) -> Array:
         if self.function is None:
@@ -122,11 +138,27 @@ class Opaque:
         try:
             pickle.dumps(self.function)
         except (pickle.PicklingError, AttributeError, TypeError):
-            return Opaque, (None, self.shape, self.axes)
-        return Opaque, (self.function, self.shape, self.axes)
+            return Opaque, (None, self.shape, self.axes, self.origin)
+        return Opaque, (self.function, self.shape, self.axes, self.origin)
 
 
 Field = Formula | RayMean | Opaque
+
+
+def unproven(field: Field) -> Opaque:
+    """Hide a formula, so that bounds which rest on something merely probed are called sampled."""
+    return (
+        field if isinstance(field, Opaque) else Opaque(field, field.shape, field.axes, field.origin)
+    )
+
+
+def varying_entries(field: Formula | RayMean, axes: list[int]) -> np.ndarray:
+    """Tell which entries have a formula that holds any of `axes`."""
+    program = field.program
+    varies = np.array([bool(program.dependence[i] & set(axes)) for i in program.outputs])
+    if isinstance(field, Formula) and field.mix is not None:
+        varies = (field.mix != 0) @ varies
+    return varies.reshape(field.shape)
 
 
 def secant_corrected(B: Array, offset: Array, gap: Array) -> Array:

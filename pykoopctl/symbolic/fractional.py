@@ -11,7 +11,7 @@ from pykoopctl.symbolic.fields import Formula, RayMean
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.polynomial import Polynomial, Ring, exponents
 
-MAX_CHANNELS = 40
+MAX_CHANNELS = 24
 MAX_PARAMETERS = 6
 
 

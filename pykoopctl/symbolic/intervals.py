@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pykoopctl.checks import Array
+from pykoopctl.symbolic.operations import NUMERIC
 
 Interval = tuple[Array, Array]
 Function = Callable[[Array], Array]
@@ -54,14 +55,16 @@ def ranges(op: str, exponent: float, lo: Array, hi: Array) -> tuple[Interval, In
         low, high = _power(exponent - 2, lo, hi)
         factor = exponent * (exponent - 1)
         return _power(exponent, lo, hi), hull(factor * low, factor * high)
-    f = getattr(np, op)
+    f, unknown = NUMERIC[op], (np.full_like(lo, -np.inf), np.full_like(lo, np.inf))
     if op in ("sin", "cos"):
         phase = math.pi / 2 * (op == "sin")
         turn = phase + math.pi * np.ceil((lo - phase) / math.pi)
         low, high = _range(f, lo, hi, turn, turn + math.pi)
         return (low, high), (-high, -low)
     if op == "sign":
-        return (f(lo), f(hi)), (np.full_like(lo, -np.inf), np.full_like(lo, np.inf))
+        return (f(lo), f(hi)), unknown
+    if op == "step":
+        return (f(np.where(lo == 0, hi, lo)), f(np.where(hi == 0, lo, hi))), unknown
     curvature, turning_points = _CURVATURES[op]
     return _range(f, lo, hi, 0.0), _range(curvature, lo, hi, *turning_points)
 

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 BINARY = ("add", "mul", "max")
-UNARY = ("sin", "cos", "exp", "log", "tanh", "sinh", "cosh", "arctan", "arcsin", "sign")
+_NAMED = ("sin", "cos", "exp", "log", "tanh", "sinh", "cosh", "arctan", "arcsin", "sign")
+#: "step" is the slope of max(a, 0). Its value at zero never counts, unlike that of "sign".
+UNARY = (*_NAMED, "step")
 
 
 def _power(base: Any, exponent: float) -> Any:
@@ -30,7 +32,8 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "mul": operator.mul,
     "max": np.maximum,
     "pow": _power,
-    **{name: getattr(np, name) for name in UNARY},
+    "step": lambda a: np.heaviside(a, 0.5),
+    **{name: getattr(np, name) for name in _NAMED},
 }
 
 
@@ -67,7 +70,7 @@ def _unary(op: str) -> Callable[[Any], Any]:
 
 #: Functions of one argument, by their NumPy name.
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
-    **{name: _unary(name) for name in UNARY},
+    **{name: _unary(name) for name in _NAMED},
     "sqrt": lambda a: power(a, 0.5),
     "tan": lambda a: apply("sin", a) / apply("cos", a),
     "arccos": lambda a: math.pi / 2 - apply("arcsin", a),

@@ -132,6 +132,8 @@ class _Parser:
             return self.names[name]
         if name == "pi":
             return math.pi
+        if self.next == "." and name in ("np", "numpy", "math", "sympy"):
+            raise self.error(f"write functions without '{name}.', as in sin(x).")
         raise self.error(f"{name[:30]!r} is not a known name. {suggestion(name[:30], self.names)}")
 
     def call(self, name: str) -> Any:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, signal
 
 import pykoopctl as kc
 
@@ -85,3 +85,17 @@ def test_refusals(paper, paper_lpv):
         kc.norm(ct.ss(-1, 1, 1, 0, None), "inf")
     with pytest.raises(kc.KoopmanError, match="KoopmanLPV"):
         kc.l2_optimal(paper.plant, paper.region)
+
+
+@pytest.mark.parametrize("poles", [[0.99] * 4, [0.95] * 7, signal.butter(6, 0.02, output="zpk")[1]])
+def test_companion_forms(poles):
+    denominator = np.poly(poles).real
+    response = signal.lfilter([1], denominator, np.eye(1, 20_000, dtype=np.longdouble)[0])
+    system = ct.ss(ct.tf([1], denominator, True))
+    assert kc.norm(system, "gh2") == pytest.approx(float(np.sqrt(response @ response)), rel=1e-4)
+    assert kc.norm(system, "peak") == pytest.approx(float(np.abs(response).sum()), rel=1e-4)
+
+
+def test_the_peak_norm_of_a_lightly_damped_mode():
+    exact = 1 / np.tanh(np.pi * 1e-3 / 2 / np.sqrt(1 - 1e-6))
+    assert exact <= kc.norm(ct.tf(1, [1, 2e-3, 1]), "peak") <= 1.01 * exact

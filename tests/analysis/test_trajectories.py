@@ -171,3 +171,22 @@ def test_the_error_plot_marks_where_the_plant_leaves(paper, paper_lpv, paper_mod
 def test_bad_predictions(paper_model, arguments, cause):
     with pytest.raises(kc.KoopmanError, match=cause):
         kc.predict(paper_model, *arguments)
+
+
+def test_the_worst_case_is_not_integration_error():
+    plant = kc.plant({"x": "y", "y": "-x - 0.2*y + u*(1 + 0.1*x)"}, inputs="u", dt=0)
+    lpv, region = kc.lift(plant), kc.box(dict.fromkeys("xyu", (-1, 1)))
+    model = kc.l2_optimal(lpv, region)
+    found = kc.worst_case(kc.error_system(lpv, model, region))
+    t, u, x0 = found.response.t, found.response.u, found.response.x[:, 0]
+    accurate = kc.predict(lpv, t, u, x0).y - kc.predict(model, t, u, x0).y
+    np.testing.assert_allclose(found.error, accurate, atol=0.01 * np.abs(accurate).max())
+    assert found.ratio <= found.bound
+
+
+def test_a_stiff_mode_does_not_spoil_the_tube():
+    plant = kc.plant({"x": "-x + u*y", "y": "-1e6*y + 1e6*u*(1 + 0.1*x)"}, inputs="u", dt=0)
+    error = kc.error_system(kc.lift(plant), [0, 1e6], kc.box(dict.fromkeys("xyu", (-1, 1))))
+    np.testing.assert_allclose(
+        kc.error_tube(error, 20, dt=0.1)[:, -1], [1 - np.exp(-2), 0.1], rtol=0.11
+    )

@@ -53,7 +53,8 @@ def test_with_no_arguments_it_runs_the_papers_study():
 )
 def test_files_and_gallery_names(study, capsys):
     assert main([str(study), "--save", "-o", "out"]) == 0
-    assert written("out") == PLOTS | {"lpv.json", "l2-optimal.json", "h2-optimal.json", "edmd.json"}
+    models = ("lpv", "l2-optimal", "h2-optimal", "edmd", "jacobian")
+    assert written("out") == PLOTS | {f"{name}.json" for name in models}
     assert str(kc.load("out/l2-optimal.json").certificate) in capsys.readouterr().out
 
 
@@ -118,6 +119,8 @@ def test_the_file_reaches_every_option():
         ("dt = true", "dt = true\nobservables = [{ monomials = 999 }]", "limit"),
         ("dt = true", "dt = true\nsynthesis = 1", "must be a table"),
         ("dt = true", "dt = true\nsimulation = { steps = 1.5 }", "whole number"),
+        ("u = [-1, 1]", "u = [-1, 1]\nsample = 0.1", "above the first"),
+        ("x^2", "np.sin(x)", "without 'np.'"),
         ('["u"]', "3", "list of names"),
         ('["u"]', "[]", "'u' is not a known name"),
         ('"u"', "“u”", "not valid TOML"),

@@ -1,0 +1,51 @@
+"""The Jacobian linearisation, as a model that knows its operating point."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from pykoopctl.errors import InputError
+from pykoopctl.lifting.equilibrium import Setting
+from pykoopctl.models.dynamics import Dynamics
+from pykoopctl.models.frame import Frame
+from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.models.resolving import resolve_observables
+
+
+def linearize(plant: ct.NonlinearIOSystem, *, operating_point: Any = None) -> KoopmanStateSpace:
+    """Return the Jacobian linearisation: the rival that any lifted model has to beat.
+
+    Unlike the result of `control.linearize`, it keeps its operating point, so that `predict` and
+    the controllers work in physical units. Its observables and its outputs are the plant's states.
+
+    Parameters
+    ----------
+    plant : control.NonlinearIOSystem
+    operating_point : optional
+        As for `lift`. By default the origin, which must then be an equilibrium.
+
+    Examples
+    --------
+    >>> tank = kc.plant({"h": "q - 0.5*sqrt(h)"}, inputs=["q"], dt=0)
+    >>> model = kc.linearize(tank, operating_point={"h": 4})
+    >>> model.A, model.operating_point
+    (array([[-0.125]]), <operating point h=4, q=1>)
+    """
+    plant = Dynamics.checked(plant)
+    if operating_point is None:
+        operating_point = np.zeros(plant.nstates), np.zeros(plant.ninputs)
+    return jacobian_model(Setting.of(plant, operating_point, None))
+
+
+def jacobian_model(setting: Setting) -> KoopmanStateSpace:
+    plant, x = setting.plant, setting.x_op
+    assert x is not None
+    if not np.isfinite(jacobian := setting.jacobian(x)).all():
+        raise InputError(
+            "The plant has no finite derivative at this operating point; choose another."
+        )
+    A, B = np.split(jacobian, [len(x)], axis=1)
+    states = resolve_observables(None, plant.states, origin=x)
+    frame = Frame(states, plant.inputs, plant.states, setting.u_op, x)
+    return KoopmanStateSpace(A, B, np.eye(len(x)), np.zeros_like(B), plant.dt, frame=frame)
