@@ -18,6 +18,7 @@ from pykoopctl.progress import Clock
 from pykoopctl.symbolic.fields import Field, Formula
 from pykoopctl.symbolic.fractional import fraction
 from pykoopctl.symbolic.operations import NoFormulaError
+from pykoopctl.symbolic.polytope import polytope
 from pykoopctl.symbolic.program import Program
 
 _GRID_POINTS = 100_000
@@ -97,7 +98,7 @@ def _on_polytope(task: Task, search: Sweep, given: Any, clock: Clock) -> Outcome
     if given is not None:
         vertices, task = _read_vertices(given, n, m), replace(task, slack=1e-6)
     elif isinstance(search, Proof) and search.axes:
-        vertices = search.boxes.polytope(_POLYTOPE_NUMBERS // (n * m))
+        vertices = polytope(search.boxes, _POLYTOPE_NUMBERS // (n * m))
     else:
         vertices = search.values
     # A vertex is a point whose coordinates are the entries of B themselves.

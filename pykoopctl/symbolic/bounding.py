@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pykoopctl.progress import Clock
 from pykoopctl.symbolic.affine import AffineEncloser
 from pykoopctl.symbolic.algebra import describe_step
 from pykoopctl.symbolic.bernstein import BernsteinEncloser
+from pykoopctl.symbolic.boxes import MAX_PIECES, Boxes
 from pykoopctl.symbolic.calculus import degree
 from pykoopctl.symbolic.enclosure import Encloser, mapped_norms
 from pykoopctl.symbolic.fields import Formula, RayMean
@@ -23,8 +24,7 @@ MAX_AXES = 12
 BUDGET = 8e9
 #: Up to this much work, the search aims well below its tolerance.
 _CHEAP = 1e8
-_MEMORY = 8_000_000
-_MAX_PIECES = 256
+MEMORY = 8_000_000
 _MAX_STRAIGHT = 8
 _NARROWEST = 2.0**-44
 
@@ -36,30 +36,6 @@ class Peak:
     upper: Array
     attained: Array
     points: Array
-
-
-@dataclass(frozen=True)
-class _Boxes:
-    """Sub-boxes, along the last axis of every field."""
-
-    lower: Array
-    upper: Array
-    pieces: np.ndarray
-    bound: Array  # (maps, boxes)
-    floor: Array  # The part of the bound that is round-off, which no splitting removes.
-    blame: Array
-    culprit: np.ndarray
-
-    def __getitem__(self, index: np.ndarray | slice) -> "_Boxes":
-        return _Boxes(*(getattr(self, f.name)[..., index] for f in fields(self)))
-
-    def __len__(self) -> int:
-        return len(self.pieces)
-
-    @staticmethod
-    def joined(parts: Sequence["_Boxes"]) -> "_Boxes":
-        columns = ([getattr(part, f.name) for part in parts] for f in fields(_Boxes))
-        return _Boxes(*(np.concatenate(column, axis=-1) for column in columns))
 
 
 def _is_rough(field: RayMean) -> bool:
@@ -100,7 +76,7 @@ class BoxSearch:
     def polynomial(self) -> bool:
         return isinstance(self.encloser, BernsteinEncloser)
 
-    def _far(self, boxes: _Boxes) -> np.ndarray:
+    def _far(self, boxes: Boxes) -> np.ndarray:
         """Tell which boxes are enclosed by the quotient."""
         if self.quotient is None:
             return np.zeros(len(boxes), bool)
@@ -117,7 +93,7 @@ class BoxSearch:
         self.axes = [axis for axis in self.axes if axis not in self.straight]
         return AffineEncloser(self.field, len(self.lower), self.axes)
 
-    def _encloser_of(self, boxes: _Boxes) -> Encloser:
+    def _encloser_of(self, boxes: Boxes) -> Encloser:
         return self.quotient if self.quotient and self._far(boxes)[0] else self.encloser
 
     def maximise(
@@ -139,7 +115,7 @@ class BoxSearch:
         cost = self.encloser.cost + maps[..., 0].size * vertices * (4 + offset.size // 4)
         batch = int(np.clip(10 * self.encloser.overhead // cost, 16, 512))
         settled, work = np.zeros(len(maps)), 0.0
-        waiting, fresh = self._root(len(maps))[:0], self._split(self._root(len(maps)), batch // 2)
+        waiting, fresh = self.root(len(maps))[:0], self.root(len(maps)).split(batch // 2)
         while True:
             fresh, candidates = self._enclosed(fresh, maps, offset, np.maximum(attained, enough))
             values = mapped_norms(maps, self.evaluate(candidates) - offset[..., None])
@@ -150,11 +126,11 @@ class BoxSearch:
             work += calls * (self.encloser.overhead + 1e6) + cost * fresh.pieces.sum()
             work += len(waiting) * (200 + 30 * len(maps))
 
-            boxes = _Boxes.joined([waiting, fresh])
+            boxes = Boxes.joined([waiting, fresh])
             aim = rtol if work > _CHEAP else rtol / 5
             goal = np.maximum((1 + aim) * attained[:, None] + 1.05 * boxes.floor, enough[:, None])
             excess = (boxes.bound / (goal + 1e-150)).max(axis=0)
-            spent = work > budget or boxes.bound.size > _MEMORY
+            spent = work > budget or boxes.bound.size > MEMORY
             if (infinite := np.flatnonzero(boxes.culprit >= 0)).size:
                 # Go deep on the narrowest few: a pole is found before it multiplies the boxes.
                 order = infinite[np.argsort(self._width(boxes[infinite]), kind="stable")]
@@ -170,9 +146,10 @@ class BoxSearch:
             if not len(chosen):
                 return Peak(np.maximum(settled, attained), attained, points)
             excess[chosen] = 0
-            waiting, fresh = boxes[excess > 1], self._split(boxes[chosen], batch)
+            waiting, fresh = boxes[excess > 1], boxes[chosen].split(batch)
 
-    def _root(self, maps: int) -> _Boxes:
+    def root(self, maps: int) -> Boxes:
+        """Return the whole box, as its faces along the straight axes."""
         count = 2 ** len(self.straight)
         lower, upper = (np.repeat(end[:, None], count, axis=1) for end in (self.lower, self.upper))
         for bit, axis in enumerate(self.straight):
@@ -182,54 +159,34 @@ class BoxSearch:
         blame = np.zeros((len(lower) + 1, count))
         blame[self.axes] = isinstance(self.encloser, AffineEncloser)
         bound, floor = np.full((maps, count), np.inf), np.zeros((maps, count))
-        return _Boxes(lower, upper, np.ones(count, int), bound, floor, blame, np.full(count, -1))
+        return Boxes(lower, upper, np.ones(count, int), bound, floor, blame, np.full(count, -1))
 
-    def _relative_widths(self, boxes: _Boxes) -> Array:
+    def _relative_widths(self, boxes: Boxes) -> Array:
         """Return each box's widths, and last that of its pieces, as shares of the whole."""
         whole = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
         return np.vstack([(boxes.upper - boxes.lower) / whole[:, None], 1 / boxes.pieces])
 
-    def _width(self, boxes: _Boxes) -> Array:
+    def _width(self, boxes: Boxes) -> Array:
         """Return the largest relative width along the axes to blame."""
         return (self._relative_widths(boxes)[:-1] * (boxes.blame[:-1] > 0)).max(axis=0)
 
-    def _split(self, boxes: _Boxes, target: int) -> _Boxes:
-        """Halve the boxes along their most blamed axes, until there are about `target`."""
-        while True:
-            can = boxes.blame.max(axis=0) > 0
-            if not can.any():
-                return boxes
-            first, second = boxes[can], boxes[can]
-            axis, each = first.blame.argmax(axis=0), np.arange(len(first))
-            first.blame[axis, each] /= 4
-            second.blame[axis, each] /= 4
-            refine = axis == len(self.lower)
-            first.pieces[refine] *= 4  # Few distinct counts, since each is a batch of its own.
-            first.blame[-1, refine] /= 4
-            first.blame[-1, first.pieces >= _MAX_PIECES] = 0
-            cut = axis[~refine], each[~refine]
-            first.upper[cut] = second.lower[cut] = (first.lower[cut] + first.upper[cut]) / 2
-            boxes = _Boxes.joined([boxes[~can], first, second[~refine]])
-            if 2 * boxes.pieces.sum() > target:
-                return boxes
-
     def _enclosed(
-        self, boxes: _Boxes, maps: Array, offset: Array, level: Array
-    ) -> tuple[_Boxes, Array]:
+        self, boxes: Boxes, maps: Array, offset: Array, level: Array
+    ) -> tuple[Boxes, Array]:
         """Bound the boxes in batches that fit in memory. Also return points worth evaluating."""
         size = self.encloser.size + len(maps) * self.encloser.places.shape[1]
         parts = []
         boxes.pieces[far := self._far(boxes)] = 1
         kinds = np.where(far, 0, boxes.pieces)
         for kind in np.unique(kinds):
-            group, step = boxes[kinds == kind], max(1, _MEMORY // (size * max(kind, 1)))
+            group, step = boxes[kinds == kind], max(1, MEMORY // (size * max(kind, 1)))
             for start in range(0, len(group), step):
                 parts.append(self._bounded(group[start : start + step], maps, offset, level))
-        return _Boxes.joined([part for part, _ in parts]), np.hstack([p for _, p in parts])
+        return Boxes.joined([part for part, _ in parts]), np.hstack([p for _, p in parts])
 
     def _bounded(
-        self, boxes: _Boxes, maps: Array, offset: Array, level: Array
-    ) -> tuple[_Boxes, Array]:
+        self, boxes: Boxes, maps: Array, offset: Array, level: Array
+    ) -> tuple[Boxes, Array]:
         encloser = self._encloser_of(boxes)
         found = encloser(boxes.lower, boxes.upper, int(boxes.pieces[0]))
         count, each = len(boxes), np.arange(len(boxes))
@@ -251,15 +208,15 @@ class BoxSearch:
         for step in np.unique(found.culprit[found.culprit >= 0]):
             used = np.isin(np.arange(len(widths)), list(encloser.program.dependence[step]))
             blame[:, found.culprit == step] = used[:, None] * widths[:, found.culprit == step] ** 2
-        blame[-1, boxes.pieces >= _MAX_PIECES] = 0
+        blame[-1, boxes.pieces >= MAX_PIECES] = 0
         bound = np.minimum(np.where(found.culprit >= 0, np.inf, bound), boxes.bound)
         culprit = np.where(np.isinf(bound).any(axis=0), np.maximum(found.culprit, 0), -1)
 
         places = self.encloser.places[:, norms[worst, each].argmax(axis=1)]
         points = np.minimum(boxes.lower + places * (boxes.upper - boxes.lower), boxes.upper)
-        return _Boxes(boxes.lower, boxes.upper, boxes.pieces, bound, floor, blame, culprit), points
+        return Boxes(boxes.lower, boxes.upper, boxes.pieces, bound, floor, blame, culprit), points
 
-    def _pole(self, box: _Boxes) -> InputError:
+    def _pole(self, box: Boxes) -> InputError:
         program, step = self._encloser_of(box).program, int(box.culprit[0])
         used = [axis for axis in sorted(program.dependence[step]) if axis < len(self.names)]
         centre = np.round((box.lower + box.upper)[used, 0] / 2, 12)
@@ -269,29 +226,3 @@ class BoxSearch:
             f"near {checks.describe_point([self.names[i] for i in used], centre)}. Shrink the box "
             'to leave that out; if the singularity cancels, use method="grid".'
         )
-
-    def polytope(self, most: int) -> Array:
-        """Return up to about `most` matrices (rows, columns, count) whose hull holds the range."""
-        entries = self.field.shape[0] * self.field.shape[1]
-        each = self.encloser.places.shape[1]
-        if isinstance(self.encloser, AffineEncloser):
-            each *= 2 * entries
-        root = self._root(1)
-        root.blame[self.axes] = 1.0
-        if isinstance(self.encloser, BernsteinEncloser):
-            root.blame[self.axes, 0] = np.array(self.encloser.degrees) > 1
-        pieces = 16 if isinstance(self.field, RayMean) else 1
-        target = min(most // each, 4 * _MEMORY // (self.encloser.size * pieces))
-        boxes = self._split(root, target) if target > len(root) else root
-        found = self.encloser(boxes.lower, boxes.upper, pieces)
-        if (found.culprit >= 0).any():
-            term = describe_step(self.field.program, found.culprit.max(), [*self.names, "λ"])
-            raise InputError(f'No polytope of this size holds the term {term}. Use method="auto".')
-        vertices = found.vertices.reshape(entries, len(boxes), -1)
-        spread = np.abs(found.generators).sum(axis=0).reshape(entries, -1)
-        if (loose := np.flatnonzero(spread.any(axis=1))).size:
-            # A box with k sides lies in the cross-polytope with k times its half-widths.
-            spikes = len(loose) * spread[..., None] * np.eye(entries)[:, None, loose]
-            spikes = np.concatenate([spikes, -spikes], axis=2)
-            vertices = vertices[..., None] + spikes[:, :, None]
-        return vertices.reshape(*self.field.shape, -1)
