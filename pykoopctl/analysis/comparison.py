@@ -47,10 +47,16 @@ class Comparison:
         return dict(self._bounds[name])
 
     def to_pandas(self) -> Any:
-        """Return a DataFrame with a row for each model."""
+        """Return a DataFrame with a row for each model.
+
+        If any model has a residual, the column "input_share_only" marks the rows whose gains do
+        not bound the whole error.
+        """
         import pandas as pd
 
-        return pd.DataFrame.from_dict(self._bounds, orient="index")
+        table = pd.DataFrame.from_dict(self._bounds, orient="index")
+        partial = [not error.exact for error in self._errors.values()]
+        return table.assign(input_share_only=partial) if any(partial) else table
 
     def simulate(self, timepts: Any, inputs: Any, x0: Any) -> Simulation:
         """Run the plant and every model; the arguments are those of `predict`."""

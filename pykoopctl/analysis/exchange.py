@@ -89,7 +89,9 @@ def exchange(task: Task, sweep: Sweep, clock: Clock, start: Array | None = None)
         optimum = max(optimum, found.optimum)
         support = np.hstack([extra, sweep.points])[:, found.support[found.support < real]]
         complete = found.order <= most
-        peak = measure(found, sweep, np.hstack([support, kept]), clock, complete + accuracy.stop)
+        # No proof is spent on a design that the next round will replace.
+        quit_above = 1 + accuracy.stop if complete else 0.0
+        peak = measure(found, sweep, np.hstack([support, kept]), clock, quit_above)
         outcomes.append(
             Outcome(found, peak, np.hstack([peak.points[:, :2], support, kept]), optimum)
         )

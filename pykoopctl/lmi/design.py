@@ -82,11 +82,9 @@ def design(
     small = reduce(modes.channel, task.p, D, most, task.slack / 10) if D.size else None
     if small is not None:
         d = np.tensordot(small.project, D, 1)
-        images = (
-            d
-            if last is None
-            else np.tensordot(last.maps[0], B - last.B_hat[..., None], 1)[:, varying]
-        )
+        images = d
+        if last is not None:
+            images = np.tensordot(last.maps[0], B - last.B_hat[..., None], 1)[:, varying]
         if task.fraction is not None:
             to_d = small.project @ modes.left
             task = replace(task, fraction=_projected(task.fraction, to_d, centre, varying))

@@ -38,24 +38,19 @@ def resolve_observables(
     names = [quoted(state) for state in states]
     candidates = Terms(states, (*names, *given))
     offset = _offset(candidates, origin)
-    rows, by_entry = _coefficients(candidates, offset, centre), True
-    if rows is None:
-        rows, by_entry = _values(candidates, offset, probes), False
-    # Terms miss an identity such as sin² + cos² = 1, and values show it. But values prove nothing
-    # about a function with kinks, which may change beyond the probes.
-    operations = {step.op for step in candidates.program.steps} if candidates.program else set()
-    hides_identities = (
-        by_entry and not _is_polynomial(candidates) and not operations & {"max", "sign"}
-    )
+    coefficients = _coefficients(candidates, offset, centre)
+    by_entry = coefficients is not None
+    rows = _values(candidates, offset, probes) if coefficients is None else coefficients
 
     kept = list(range(len(states), len(rows)))
-    witness = _values(candidates, offset, probes) if hides_identities else rows
+    witness = _values(candidates, offset, probes) if _may_hide_identities(candidates) else rows
     if (index := first_dependent(witness[kept])) is not None:
         raise InputError(
             f"The observables are linearly dependent: {given[index]} is zero or a combination of "
             "those before it. Remove it."
         )
     absent = [i for i, name in enumerate(names) if name not in given]
+    # A formula stands in for a state only if its terms prove it.
     unproven = candidates.program is not None and not by_entry
     if unproven or first_dependent(rows[kept + absent]) is None:
         kept, absent = absent + kept, []
@@ -130,10 +125,15 @@ def _offset(terms: Terms, origin: Array | None) -> Array:
     return offset
 
 
-def _is_polynomial(terms: Terms) -> bool:
-    return terms.program is not None and bool(
-        np.isfinite(degree(terms.program, terms.program.axes))
-    )
+def _may_hide_identities(terms: Terms) -> bool:
+    """Tell whether values may show a dependence, such as sin² + cos² = 1, that terms do not.
+
+    They prove nothing about a function with kinks, which may change beyond the probes.
+    """
+    program = terms.program
+    if program is None or np.isfinite(degree(program, program.axes)):
+        return False
+    return not any(step.op in ("max", "sign") for step in program.steps)
 
 
 def _coefficients(terms: Terms, offset: Array, centre: Array) -> Array | None:

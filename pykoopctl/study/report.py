@@ -39,10 +39,9 @@ def models_of(study: Study) -> dict[str, Any]:
     lpv, rivals, data = study.lpv, dict(study.rivals), study.data
     if data is None:
         data = training_data(study, signals(study))
-        jacobian = None if rivals else linearisation(study)
-        rivals = {"EDMD": edmd_model(lpv, data), **rivals} | (
-            {"Jacobian": jacobian} if jacobian else {}
-        )
+        rivals = {"EDMD": edmd_model(lpv, data), **rivals}
+        if not study.rivals and (jacobian := linearisation(study)) is not None:
+            rivals["Jacobian"] = jacobian
     options = study.synthesis | ({"data": data} if study.synthesis.get("slack") else {})
     return {
         "l2-optimal": l2_optimal(lpv, study.region, **options),
@@ -156,13 +155,7 @@ def _validations(study: Study, models: Mapping[str, Any], table: Comparison) -> 
         [name, *("diverges" if score.diverged else f"{e:.4g}" for e in score.rmse)]
         for name, score in scores.items()
     ]
-    print(
-        text_table(
-            ["free-run RMSE", *study.lpv.output_labels],
-            rows,
-            [_FIT_NOTE],
-        )
-    )
+    print(text_table(["free-run RMSE", *study.lpv.output_labels], rows, [_FIT_NOTE]))
     yield "bounds.png", "Error bounds, relative to the fitted LPV model", table.plot
     for name, score in scores.items():
         yield f"{name.lower()}.png", f"The {name} model, running free on its data", score.plot

@@ -113,6 +113,7 @@ def test_models_with_their_own_dynamics():
     }
     table = kc.compare(lpv, models, region)
     assert "only the input's share" in str(table)
+    assert table.to_pandas()["input_share_only"].all()
     for t, inputs, states in runs(plant, lpv, region, 20, plant.dt):
         run = table.simulate(t, inputs, states[:, 0])
         np.testing.assert_allclose(run.plant.y, states, atol=1e-12)
