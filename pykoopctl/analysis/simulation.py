@@ -61,23 +61,23 @@ class Simulation:
         return plot_trajectories(run.t, {"plant": truth}, self.outputs, labels, self.exit_time, ax)
 
     def plot_error(self, *, ax: Any = None) -> ct.ControlPlot:
-        """Plot each output's error under its tube, and the lifted error under any γ_amp."""
+        """Plot each output's error under its tube and, if all models have one, γ_amp too."""
         t, errors, bounds = self.plant.t, {}, {}
-        any_amplitude = any(map(_has_amplitude_bound, self._errors.values()))
+        amplitudes = all(map(_has_amplitude_bound, self._errors.values()))
         for name, error in self._errors.items():
             e, tube = (
                 self._lifted_errors[name],
                 error_tube(error, len(t) - 1, dt=None if error.dt else t[1] - t[0]),
             )
             errors[name], bounds[name] = np.abs(error.C @ e), tube
-            if any_amplitude:
+            if amplitudes:
                 v = self.plant.u - parts_of(error).aligned.frame.u_op[:, None]
                 peak = np.linalg.norm(v, axis=0).max()
-                level = amplitude_bound(error, peak) if _has_amplitude_bound(error) else np.inf
+                level = amplitude_bound(error, peak)
                 errors[name] = np.vstack([errors[name], np.linalg.norm(e, axis=0)])
                 bounds[name] = np.vstack([tube, np.full(len(t), level)])
         counted = parts_of(next(iter(self._errors.values()))).subject.outputs
-        labels = [f"|error in {name}|" for name in counted] + ["‖lifted error‖"] * any_amplitude
+        labels = [f"|error in {name}|" for name in counted] + ["‖lifted error‖"] * amplitudes
         floors = np.full(len(labels), 1e-12 * np.abs(self.plant.y).max())
         return plot_errors(t, errors, bounds, labels, floors, self.exit_time, ax)
 

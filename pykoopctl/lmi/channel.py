@@ -46,16 +46,17 @@ class Channel:
 
     @cached_property
     def _triangular(self) -> tuple["Channel", Array, Array]:
-        """The same channel with a triangular A, and the maps to and from its state.
+        """The same channel with A triangular where it must be, and the maps to and from its state.
 
         Powers of a far from normal A, such as a companion matrix, lose all accuracy unless it is
-        triangular. Only states that affect each other are mixed, so structural zeros stay exact.
+        triangular. But mixing states loses the small entries of a Gramian, so it is done only
+        then, and only among states that affect each other.
         """
         linked = paths(self.A)
         left, right, blocks = np.eye(len(linked)), np.eye(len(linked)), []
         for members in np.unique(linked & linked.T, axis=0):
-            if members.sum() > 1:
-                block = np.ix_(members, members)
+            block = np.ix_(members, members)
+            if members.sum() > 1 and _powers_cancel(self.A[block], self.discrete):
                 balanced, (sizes, _) = linalg.matrix_balance(
                     self.A[block], permute=False, separate=True
                 )
@@ -137,6 +138,18 @@ def square_root(Q: Array) -> Array:
     return sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
 
 
+def _powers_cancel(A: Array, discrete: bool) -> bool:
+    """Tell whether the transition matrix grows large on the way, whatever the states' units."""
+    rates = np.abs(np.linalg.eigvals(A))
+    power = A if discrete else linalg.expm(A / (rates.max() or 1.0))
+    for _ in range(64):
+        size = np.abs(np.linalg.eigvals(np.abs(power))).max()
+        if not 0.1 < size < 30:
+            return bool(size >= 30)
+        power = power @ power
+    return False
+
+
 def _gramian(A: Array, Q: Array, discrete: bool) -> Array:
     """Sum the series Σ Aʲ Q Aʲᵀ by doubling.
 
@@ -162,7 +175,10 @@ def _gramian(A: Array, Q: Array, discrete: bool) -> Array:
 
 
 def _symmetric(X: Array) -> Array:
-    return (X + X.T) / 2
+    """Remove a Gramian's asymmetry, and any diagonal that round-off made negative."""
+    X = (X + X.T) / 2
+    np.fill_diagonal(X, np.abs(np.diag(X)))
+    return X
 
 
 def paths(A: Array) -> np.ndarray:

@@ -278,3 +278,15 @@ def test_the_tradeoff_is_monotone(p, dt):
     assert front.misfit[-1] == 0
     assert all(model.certificate.verify() for model in front.models)
     np.testing.assert_array_equal(front.plot().lines[0, 0][0].get_xdata(), front.gamma)
+
+
+@both_norms
+@given(seed=st.integers(0, 10_000))
+def test_round_off_in_the_zeros_of_A_changes_nothing(paper_lpv, paper_grid, p, seed):
+    # This is what a fit to exact data returns.
+    rng = np.random.default_rng(seed)
+    A = paper_lpv.A + 10 ** rng.uniform(-18, -13) * rng.normal(size=(3, 3))
+    model = ct.ss(A, [[1 + 1e-16 * rng.integers(5)], [3.37], [-1.06]], paper_lpv.C, 0, True)
+    certificate = kc.certify(kc.error_system(paper_lpv, model, paper_grid), p)
+    assert certificate.gamma == pytest.approx({"inf": 22.8026, "gh2": 9.4207}[p], abs=3e-4)
+    assert certificate.verify()
