@@ -149,7 +149,7 @@ def error_system(
             f"discount must lie between 0 and 1, not be {discount:g}: signals are weighted by "
             "discount**time. For the weight exp(-a*t), pass exp(-a)."
         )
-    rest = np.append(frame.observables.origin, frame.u_op)
+    rest = frame.rest
     if rest.any() and not inner.fitted and not region.covers(frame.signals, rest[:, None])[0]:
         where = checks.describe_point(frame.signals, rest)
         warnings.warn(

@@ -43,7 +43,7 @@ class Trials:
         self.states = len(self.plant.states)
         self.forcing = parts.forcing()
         self.lower, self.upper = parts.region.limits(parts.subject.signals)
-        rest = np.append(self.model.frame.observables.origin, self.model.frame.u_op)
+        rest = self.model.frame.rest
         self.rest = np.clip((rest - self.lower) / np.maximum(self.upper - self.lower, 1e-300), 0, 1)
         self.step, self.substeps = float(self.plant.dt), 1
         if not self.plant.dt:

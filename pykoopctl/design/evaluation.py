@@ -10,7 +10,7 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.models.dynamics import Map
-from pykoopctl.symbolic.calculus import derivative
+from pykoopctl.symbolic.calculus import central_differences, derivative
 from pykoopctl.symbolic.operations import NUMERIC, NoFormulaError
 from pykoopctl.symbolic.program import Program
 
@@ -96,11 +96,7 @@ class Evaluator:
 
     def _differences(self, points: Array) -> Array:
         sizes = np.maximum(np.abs(points).max(axis=1), 1e-3)
-        slopes = []
-        with np.errstate(all="ignore"):
-            for move in np.diag(1e-6 * sizes)[..., None]:
-                slopes.append((self(points + move) - self(points - move)) / (2 * move.max()))
-        return np.vstack(slopes)
+        return np.concatenate(central_differences(self, points, 1e-6 * sizes))
 
 
 def _slopes_of(evaluator: Evaluator) -> Map:

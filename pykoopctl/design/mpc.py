@@ -4,10 +4,10 @@ from typing import Any
 
 import control as ct
 import numpy as np
-from scipy import linalg
 
 from pykoopctl import checks
 from pykoopctl.analysis.error_system import ErrorSystem
+from pykoopctl.analysis.predict import ramp_response
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.design.bounds import Limits, read_rows
 from pykoopctl.design.condensed import LinearPlanner
@@ -174,8 +174,8 @@ def _discrete(model: ct.StateSpace, dt: Timebase) -> tuple[Array, Array]:
     if model.dt:
         return A, B
     n, m = B.shape
-    held = linalg.expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
-    return held[:n, :n], held[:n, n:]
+    held = ramp_response(A, B, dt)
+    return held[:, :n], held[:, n : n + m]
 
 
 def _tail(A: Array, B: Array, Q: Array, R: Array, *, needed: bool) -> tuple[Array, Array]:

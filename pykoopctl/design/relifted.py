@@ -1,7 +1,5 @@
 """An LPV model as a map from sample to sample, lifted anew at each, with its residual."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from pykoopctl import checks
@@ -15,7 +13,7 @@ from pykoopctl.models.dynamics import Map
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.resolving import probe_points
-from pykoopctl.models.sampling import choose_substeps, runge_kutta
+from pykoopctl.models.sampling import HeldFlow, choose_substeps, runge_kutta
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.program import Program
 
@@ -31,7 +29,7 @@ class Relifted:
     def __init__(self, lpv: KoopmanLPV, dt: Timebase) -> None:
         self.frame = frame = frame_of(lpv)
         phi, self.size = frame.observables, len(frame.states)
-        self.rest = np.append(phi.origin, frame.u_op)
+        self.rest = frame.rest
         self.step = Evaluator(_sampled(lpv, dt, self.rest), len(frame.signals))
         self.lift = Evaluator(phi.program or phi, self.size)
 
@@ -75,7 +73,7 @@ def _sampled(lpv: KoopmanLPV, dt: Timebase, rest: Array) -> Map:
     if lpv.dt:
         return plant.update
     near = (probe_points(rest, None, 128) - rest[:, None]) / 3 + rest[:, None]
-    held = _Held(plant.update, len(plant.states), dt, choose_substeps(plant, near, dt, 1e-5)[0])
+    held = HeldFlow(plant.update, len(plant.states), dt, choose_substeps(plant, near, dt, 1e-5)[0])
     if isinstance(rate := plant.update, Program):
         try:
             return Program.record(
@@ -90,16 +88,3 @@ def _sampled(lpv: KoopmanLPV, dt: Timebase, rest: Array) -> Map:
         except NoFormulaError:
             pass
     return held
-
-
-@dataclass(frozen=True)
-class _Held:
-    rate: Map
-    states: int
-    dt: float
-    substeps: int
-
-    def __call__(self, points: Array) -> Array:
-        x, u = np.split(points, [self.states])
-        with np.errstate(all="ignore"):
-            return runge_kutta(lambda x: self.rate(np.vstack([x, u])), x, self.dt, self.substeps)

@@ -4,12 +4,12 @@ from typing import Any
 
 from pykoopctl import checks
 from pykoopctl.errors import InputError
+from pykoopctl.identification.fitting import fit
 from pykoopctl.identification.framing import framed
-from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
-from pykoopctl.identification.refinement import read_refinement, refined
+from pykoopctl.identification.problem import solver_for
+from pykoopctl.identification.refinement import read_refinement
 from pykoopctl.identification.regressors import Regressors
-from pykoopctl.identification.stability import read_radius, warn_if_unstable, within_radius
-from pykoopctl.identification.windows import Windows
+from pykoopctl.identification.stability import read_radius, warn_if_unstable
 from pykoopctl.models.lti import KoopmanStateSpace
 
 
@@ -92,18 +92,15 @@ def edmd(
         what = f"A, for the observables {checks.listing(frame.observables)},"
         A = checks.matrix(A, (len(frame.observables),) * 2, what)
 
-    regressors = Regressors(record, frame, intercept)
-    if checks.flag(feedthrough, "feedthrough"):
-        regressors = with_feedthrough(regressors, solver)
-    problem = Problem.of(regressors, solver, A)
-    W = problem.weights(A)
-    if limit is not None:
-        W = within_radius(problem, W, limit)
-    if steps is not None:
-        W = refined(problem, W, Windows.of(regressors, steps, relift), A, limit)
-
-    frame, A_hat, B = problem.centred(W)
+    frame, A_hat, B, C, D = fit(
+        Regressors(record, frame, intercept),
+        solver,
+        A=A,
+        feedthrough=checks.flag(feedthrough, "feedthrough"),
+        limit=limit,
+        steps=steps,
+        relift=relift,
+    )
     if A is None:
         warn_if_unstable(A_hat, frame, record.dt)
-    C = frame.observables.recovery[: len(frame.outputs)]
-    return KoopmanStateSpace(A_hat, B, C, regressors.record.D, record.dt, frame=frame, name=name)
+    return KoopmanStateSpace(A_hat, B, C, D, record.dt, frame=frame, name=name)

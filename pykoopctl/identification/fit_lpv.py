@@ -6,13 +6,13 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.errors import InputError
+from pykoopctl.identification.fitting import fit
 from pykoopctl.identification.framing import framed
-from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
-from pykoopctl.identification.refinement import read_refinement, refined
+from pykoopctl.identification.problem import solver_for
+from pykoopctl.identification.refinement import read_refinement
 from pykoopctl.identification.regressors import Regressors
 from pykoopctl.identification.scheduling import read_scheduling
-from pykoopctl.identification.stability import read_radius, warn_if_unstable, within_radius
-from pykoopctl.identification.windows import Windows
+from pykoopctl.identification.stability import read_radius, warn_if_unstable
 from pykoopctl.models.lpv import KoopmanLPV
 
 
@@ -66,19 +66,15 @@ def fit_lpv(
     steps, relift = read_refinement(refine, relift)
     terms = read_scheduling(scheduling, record, frame)
 
-    regressors = Regressors(record, frame, intercept, terms)
-    if checks.flag(feedthrough, "feedthrough"):
-        regressors = with_feedthrough(regressors, solver)
-    problem = Problem.of(regressors, solver)
-    W = problem.weights()
-    if limit is not None:
-        W = within_radius(problem, W, limit)
-    if steps is not None:
-        W = refined(problem, W, Windows.of(regressors, steps, relift), None, limit)
-
-    frame, A, weights = problem.centred(W)
-    warn_if_unstable(A, frame, record.dt)
-    B, C = terms.input_matrix(weights), frame.observables.recovery[: len(frame.outputs)]
-    return KoopmanLPV(
-        np.array(A), B, C, regressors.record.D, record.dt, frame=frame, fitted=True, name=name
+    frame, A, weights, C, D = fit(
+        Regressors(record, frame, intercept, terms),
+        solver,
+        A=None,
+        feedthrough=checks.flag(feedthrough, "feedthrough"),
+        limit=limit,
+        steps=steps,
+        relift=relift,
     )
+    warn_if_unstable(A, frame, record.dt)
+    B = terms.input_matrix(weights)
+    return KoopmanLPV(np.array(A), B, C, D, record.dt, frame=frame, fitted=True, name=name)

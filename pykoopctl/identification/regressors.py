@@ -11,7 +11,6 @@ from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.identification.records import LARGEST, Record
 from pykoopctl.identification.scheduling import Scheduling
-from pykoopctl.models.dictionaries import Extent
 from pykoopctl.models.frame import Frame
 from pykoopctl.models.rates import lifted_rates
 
@@ -68,19 +67,6 @@ class Regressors:
     def _rates(self) -> Callable[[Array], Array]:
         lower, upper = self.record.extent()
         return lifted_rates(self.frame.observables, upper - lower)
-
-
-def partial_derivatives(function: Callable[[Array], Array], points: Array, extent: Extent) -> Array:
-    """Difference a function along each axis of `extent`, as (axes, values, points)."""
-    steps = 1e-6 * np.where(extent[1] > extent[0], extent[1] - extent[0], 1.0)
-    moves = np.eye(len(steps), len(points))[..., None]
-    with np.errstate(all="ignore"):
-        return np.array(
-            [
-                (function(points + h * move) - function(points - h * move)) / (2 * h)
-                for h, move in zip(steps, moves, strict=True)
-            ]
-        )
 
 
 def _finite(values: Array, names: Sequence[str], states: Sequence[str], x: Array) -> Array:

@@ -58,7 +58,7 @@ def read_scheduling(value: Any, record: Record, frame: Frame) -> Scheduling:
     if value is None:
         terms, offset = phi.terms, phi.offset
     else:
-        centre = np.append(phi.origin, frame.u_op)
+        centre = frame.rest
         lower, upper = record.extent()
         extent = np.append(lower, record.u.min(axis=1)), np.append(upper, record.u.max(axis=1))
         texts: list[str] = []

@@ -9,7 +9,8 @@ from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.identification.records import Record
 from pykoopctl.identification.regression import sizes
-from pykoopctl.identification.regressors import Regressors, partial_derivatives
+from pykoopctl.identification.regressors import Regressors
+from pykoopctl.symbolic.calculus import central_differences
 
 _MOST_WINDOWS = 512
 #: At most this many values of the regressors and their slopes are held at once.
@@ -96,7 +97,9 @@ class Windows:
     def _slopes(self, function: Callable[[Array], Array], z: Array) -> Array:
         """Return ∂/∂x of a function of the signals, as (states, values, steps, windows)."""
         points = self._points(np.concatenate(list(z)), np.concatenate(list(self.v)))
-        found = partial_derivatives(function, points, self.regressors.record.extent())
+        lower, upper = self.regressors.record.extent()
+        steps = 1e-6 * np.where(upper > lower, upper - lower, 1.0)
+        found = central_differences(function, points, steps)
         return found.reshape(*found.shape[:2], *z.shape[:2])
 
 

@@ -31,7 +31,7 @@ def find_closure(plant: Dynamics, x_op: Array | None, u_op: Array, probes: Array
     n = len(plant.states)
     centre = np.zeros(n) if x_op is None else x_op
     ring, names = Ring(n, budget=2_000_000), deviation_names(plant.states, centre)
-    point = [delta + value for delta, value in zip(ring.variables(), centre, strict=True)]
+    point = ring.about(centre)
     found = {
         next(iter(v.terms)): quoted(s) for v, s in zip(ring.variables(), plant.states, strict=True)
     }

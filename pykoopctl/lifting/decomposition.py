@@ -67,7 +67,7 @@ def _both_sides(target: Program, weights: Array, basis: Program) -> Program:
 def _by_terms(
     targets: Program, basis: Program, ring: Ring, names: Sequence[str], centre: Array
 ) -> Decomposition:
-    point = [delta + value for delta, value in zip(ring.variables(), centre, strict=True)]
+    point = ring.about(centre)
     rows, goals = ring.expand(basis, point), ring.expand(targets, point)
     monomials = sorted({m for p in rows + goals for m in p.terms})
     weights, left = express(

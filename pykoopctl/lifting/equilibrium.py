@@ -17,7 +17,7 @@ from pykoopctl.models.dictionaries import Extent
 from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.operating_point import read_operating_point
 from pykoopctl.models.resolving import probe_points
-from pykoopctl.symbolic.calculus import derivative
+from pykoopctl.symbolic.calculus import central_differences, derivative
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.program import Program
 
@@ -54,13 +54,10 @@ class Setting:
     def jacobian(self, x: Array) -> Array:
         """Return the derivative of the update by the states and then the inputs, at rest at x."""
         point, f = np.append(x, self.u_op), self.plant.update
-        with np.errstate(all="ignore"):
-            if isinstance(f, Program):
-                with contextlib.suppress(NoFormulaError):
-                    return np.array([derivative(f, point, unit) for unit in np.eye(len(point))]).T
-            steps = 1e-6 * np.ptp(self.probes, axis=1)
-            ahead, behind = (f(point[:, None] + sign * np.diag(steps)) for sign in (1, -1))
-            return (ahead - behind) / (2 * steps)
+        if isinstance(f, Program):
+            with np.errstate(all="ignore"), contextlib.suppress(NoFormulaError):
+                return np.array([derivative(f, point, unit) for unit in np.eye(len(point))]).T
+        return central_differences(f, point[:, None], 1e-6 * np.ptp(self.probes, axis=1))[..., 0].T
 
     def _polished(self, x: Array) -> Array:
         """Return the equilibrium, to round-off, that x approximates; refuse an x that is none."""

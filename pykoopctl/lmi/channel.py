@@ -36,6 +36,11 @@ class Channel:
     def stable(self) -> bool:
         return bool(self.decays(np.linalg.eigvals(self.A)).all())
 
+    @property
+    def observed(self) -> np.ndarray:
+        """For each state, whether the patterns of A and C let it affect an output."""
+        return np.any(paths(self.A)[self.C.any(axis=0)], axis=0)
+
     def transformed(self, left: Array, right: Array) -> "Channel":
         """Return the channel of the state ``left @ e``, where ``left @ right`` is the identity."""
         return replace(self, A=left @ self.A @ right, C=self.C @ right)

@@ -36,10 +36,9 @@ def stable_part(
     all are taken at their word, under a guard. Raises `UnstableError` if the samples excite a mode
     that is observed and does not decay.
     """
-    n, drive, linked = len(channel.A), B - B_hat[..., None], paths(channel.A)
+    n, drive, observed = len(channel.A), B - B_hat[..., None], channel.observed
     entries, magnitude = np.abs(drive).max(axis=2), np.abs(B).max(axis=2)
     noise = ROUND_OFF * magnitude if noise is None else noise
-    observed = linked[channel.C.any(axis=0)].any(axis=0)
     if channel.stable:
         if entries[observed].any() or not may_vanish:
             return Modes(channel, np.eye(n), np.eye(n), np.empty((0, n)))
@@ -47,7 +46,7 @@ def stable_part(
 
     # First the states that the pattern of A alone shows to be unobserved or never excited.
     size = np.where(entries > noise, entries, 0.0).max(axis=1, initial=0)
-    excited = linked[:, size > 0].any(axis=1)
+    excited = paths(channel.A)[:, size > 0].any(axis=1)
     idle, live = observed & ~excited, observed & excited
     guard = np.eye(n)[idle] / (10 * np.linalg.norm(noise[idle], axis=1, keepdims=True) + 1e-100)
     left, right = np.eye(n)[live], np.eye(n)[:, live]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from pykoopctl.checks import Array
-from pykoopctl.lmi.channel import Channel, paths, row_triangle, square_root
+from pykoopctl.lmi.channel import Channel, row_triangle, square_root
 
 #: The square roots of Gramians cannot tell smaller shares of the gain from round-off.
 _RESOLUTION = 3e-7
@@ -79,7 +79,7 @@ def reduce(channel: Channel, p: str, D: Array, most: int, negligible: float) -> 
         small, U = Channel(small.A / rate, small.C / scale, False), U / scale
     if len(small.C) > len(small.A):
         small = replace(small, C=row_triangle(small.C))
-    embed[~paths(channel.A)[channel.C.any(axis=0)].any(axis=0)] = 0.0  # Unobserved rows stay put.
+    embed[~channel.observed] = 0.0  # Unobserved rows stay put.
     return Reduction(small, U, project, embed, unit, order)
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import control as ct
+import numpy as np
 
 from pykoopctl.checks import Array, describe_point
 from pykoopctl.models.observables import Observables
@@ -32,6 +33,11 @@ class Frame:
     def signals(self) -> tuple[str, ...]:
         """The names that a region must give: the states, then the inputs."""
         return self.states + self.inputs
+
+    @property
+    def rest(self) -> Array:
+        """The operating point, as a value for each of `signals`."""
+        return np.append(self.observables.origin, self.u_op)
 
 
 class _NamedPoint(ct.OperatingPoint):

@@ -142,7 +142,7 @@ def _coefficients(terms: Terms, offset: Array, centre: Array) -> Array | None:
         return None
     ring = Ring(len(centre), budget=1_000_000)
     try:
-        point = [v + c for v, c in zip(ring.variables(), centre, strict=True)]
+        point = ring.about(centre)
         shifted = [p - c for p, c in zip(ring.expand(terms.program, point), offset, strict=True)]
     except NoFormulaError:
         return None

@@ -10,7 +10,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.models.dynamics import Dynamics
+from pykoopctl.models.dynamics import Dynamics, Map
 from pykoopctl.models.regions import Region, as_region
 
 MAX_SUBSTEPS = 256
@@ -102,16 +102,31 @@ def runge_kutta(rate: Callable[[Any], Any], x: Any, duration: float, steps: int)
     return x
 
 
+@dataclass(frozen=True)
+class HeldFlow:
+    """Maps [x; u] (signals, points) to the state `dt` later, under x' = rate([x; u])."""
+
+    rate: Map
+    states: int
+    dt: float
+    substeps: int
+
+    def __call__(self, points: Array) -> Array:
+        x, u = np.split(points, [self.states])
+        with np.errstate(all="ignore"):
+            return runge_kutta(lambda x: self.rate(np.vstack([x, u])), x, self.dt, self.substeps)
+
+
 def choose_substeps(
     dynamics: Dynamics, points: Array, dt: float, tolerance: float
 ) -> tuple[int, Array]:
     """Return the fewest steps, a power of two, that meet the tolerance, and each state's error."""
     points = points[:, np.isfinite(dynamics.update(points)).all(axis=0)]
-    x, u = np.split(points, [len(dynamics.states)])
+    x = points[: len(dynamics.states)]
     allowed = tolerance * np.maximum(np.ptp(x, axis=1), 1e-6 * np.abs(x).max(axis=1))
 
     def flow(steps: int) -> Array:
-        return runge_kutta(lambda state: dynamics.update(np.vstack([state, u])), x, dt, steps)
+        return HeldFlow(dynamics.update, len(x), dt, steps)(points)
 
     with np.errstate(all="ignore"):
         steps, coarse = 1, flow(1)

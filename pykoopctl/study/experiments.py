@@ -48,7 +48,7 @@ def signals(study: Study) -> Signals:
     step = lpv.dt or checks.positive(default if given.dt is None else given.dt, "dt")
 
     lower, upper = study.region.limits(frame.signals)
-    rest = np.append(frame.observables.origin, frame.u_op)
+    rest = frame.rest
     rest = np.where((lower < rest) & (rest < upper), rest, (lower + upper) / 2)
     (x, u), room = np.split(rest, [len(frame.states)]), np.minimum(upper - rest, rest - lower)
     x0 = (
@@ -102,7 +102,7 @@ def linearisation(study: Study) -> KoopmanStateSpace | None:
     """Linearise about the operating point, if it is an equilibrium and the outputs are states."""
     frame = frame_of(study.lpv)
     x, limits = frame.observables.origin, study.region.limits(frame.signals)
-    probes = probe_points(np.append(x, frame.u_op), limits, 16)
+    probes = probe_points(frame.rest, limits, 16)
     setting = Setting(plant_of_model(study.lpv), x, frame.u_op, probes)
     rests = np.all(
         np.abs(setting.drift(x)) <= 1e-9 * np.abs(setting.jacobian(x)) @ np.ptp(probes, axis=1)

@@ -27,10 +27,7 @@ class BernsteinEncloser:
         self.program, self.shape, self.axes = field.program, field.shape, axes
         self.centre, self.half = (lower + upper) / 2, (upper - lower) / 2
         ring = Ring(len(axes))
-        arguments = list(self.centre)
-        for axis, t in zip(axes, ring.variables(), strict=True):
-            arguments[axis] = self.centre[axis] + self.half[axis] * t
-        polynomials = ring.expand(field.program, arguments)
+        polynomials = ring.expand(field.program, ring.on_box(lower, upper, axes))
         powers = {
             monomial: tuple(exponents(monomial).get(i, 0) for i in range(len(axes)))
             for monomial in {0}.union(*(p.terms for p in polynomials))

@@ -32,6 +32,18 @@ def derivative(program: Program, arguments: Iterable[Any], direction: Iterable[A
     return [y.rate if isinstance(y, _Dual) else 0.0 for y in program.run(seeds)]
 
 
+def central_differences(function: Callable[[Array], Array], points: Array, steps: Array) -> Array:
+    """Difference a function along its first ``len(steps)`` axes, as (axes, values, points)."""
+    units = np.eye(len(steps), len(points))[..., None]
+    with np.errstate(all="ignore"):
+        return np.array(
+            [
+                (function(points + h * unit) - function(points - h * unit)) / (2 * h)
+                for h, unit in zip(steps, units, strict=True)
+            ]
+        )
+
+
 def divided_difference(
     program: Program, arguments: Sequence[Any], index: int, start: float
 ) -> list[Any]:

@@ -44,12 +44,9 @@ def fraction(
         )
 
     ring = Ring(len(axes))
-    arguments = list((lower + upper) / 2)
-    for axis, delta in zip(axes, ring.variables(), strict=True):
-        arguments[axis] += (upper[axis] - lower[axis]) / 2 * delta
     rows, columns = field.shape
     network = _Network(ring, columns)
-    entries = ring.expand(program, arguments)
+    entries = ring.expand(program, ring.on_box(lower, upper, axes))
     outputs = [
         sum(network.through(entries[i * columns + j], j) for j in range(columns))
         for i in range(rows)

@@ -40,6 +40,17 @@ class Ring:
     def variables(self) -> list["Polynomial"]:
         return [self._generator(i) for i in range(self.arity)]
 
+    def about(self, centre: Iterable[float]) -> list["Polynomial"]:
+        """Return the arguments whose deviations from `centre` are the variables."""
+        return [delta + value for delta, value in zip(self.variables(), centre, strict=True)]
+
+    def on_box(self, lower: np.ndarray, upper: np.ndarray, axes: Sequence[int]) -> list[Any]:
+        """Return the arguments that cover a box along `axes` as the variables run from -1 to 1."""
+        arguments = list((lower + upper) / 2)
+        for axis, t in zip(axes, self.variables(), strict=True):
+            arguments[axis] += (upper[axis] - lower[axis]) / 2 * t
+        return arguments
+
     def expand(self, program: Program, arguments: Sequence[Any]) -> list["Polynomial"]:
         """Run `program` on polynomials and numbers."""
         with np.errstate(all="ignore"):
