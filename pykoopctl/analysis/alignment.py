@@ -100,15 +100,18 @@ def _probes(frame: Frame, region: Region) -> Array:
 
 def _on_same_states(lpv: KoopmanLPV, A: Array, B_hat: Array, region: Region) -> Aligned:
     frame, inner = frame_of(lpv), internals_of(lpv)
-    r, same = inner.residual, (A == lpv.A).all(axis=1)
-    # That a Python function closes was only seen at some points, perhaps none in this region.
-    unsure = r is None and isinstance(inner.B, Opaque)
-    if inner.plant is not None and isinstance(inner.B, Opaque):
-        _require_readout(inner.plant, lpv, _probes(frame, region))
-    if inner.plant is not None and (unsure or not same.all()):
-        r = residual_about(inner.plant, frame, A, _probes(frame, region))
-    elif not same.all():
-        r = with_other_matrix(r, frame.observables, lpv.A - A, len(frame.signals))
+    r, other_A = inner.residual, not np.array_equal(A, lpv.A)
+    # What was found of a Python function was seen at some points, perhaps none in this region.
+    probed = isinstance(inner.B, Opaque)
+    if inner.plant is None:
+        if other_A:
+            r = with_other_matrix(r, frame.observables, lpv.A - A, len(frame.signals))
+    elif probed or other_A:
+        probes = _probes(frame, region)
+        if probed:
+            _require_readout(inner.plant, lpv, probes)
+        if other_A or r is None:
+            r = residual_about(inner.plant, frame, A, probes)
     return Aligned(frame, A, inner.B, B_hat, lpv.C, lpv.D, r)
 
 

@@ -1,6 +1,7 @@
 """Certificates: the bound that a solver's matrices are checked to satisfy on a whole region."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -105,7 +106,7 @@ class Certifier:
             region=parts.region,
             method=self._method(),
             discount=parts.discount,
-            residual=self._residual_share(),
+            residual=self._residual_share,
             _subject=parts.subject,
             _witnesses=outcome.witnesses,
         )
@@ -115,7 +116,9 @@ class Certifier:
             return "grid"
         return self.options.method if self.search.proven else "sampled"
 
+    @cached_property
     def _residual_share(self) -> ResidualShare | None:
+        """It does not depend on B̂, so every certificate has the same."""
         subject, region = self.parts.subject, self.parts.region
         if subject.residual is None:
             return None

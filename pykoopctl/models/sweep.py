@@ -77,7 +77,10 @@ class Sweep:
         self.lower, self.upper = region.limits(signals)
         self.axes = [axis for axis in field.axes if self.upper[axis] > self.lower[axis]]
         self.names = [signals[axis] for axis in self.axes]
-        self.points = self._filled(region.spread(self.names, _SAMPLE))
+
+    @cached_property
+    def points(self) -> Array:
+        return self._filled(self.region.spread(self.names, _SAMPLE))
 
     @cached_property
     def values(self) -> Array:
