@@ -11,6 +11,7 @@ from typing import Any
 
 from pykoopctl import __version__, checks, gallery
 from pykoopctl.errors import InputError, KoopmanError
+from pykoopctl.files.paths import as_path
 from pykoopctl.models.dictionaries import monomials
 from pykoopctl.study.definition import Study, gallery_study, paper_study
 from pykoopctl.study.measured import data_study
@@ -44,8 +45,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
+            folder = None if options.folder is None else as_path(options.folder or ".")
             study = _study(options)
-            run(study, options.folder or Path(f"{study.name}-results"), options.save)
+            run(study, folder or Path(f"{study.name}-results"), options.save)
         except KoopmanError as error:
             _say("error", error)
             return 1
@@ -78,7 +80,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "-o",
         "--folder",
-        type=Path,
         metavar="FOLDER",
         help="where plots go (default: STUDY-results)",
     )
@@ -107,16 +108,16 @@ def _column(text: str) -> str | int:
 
 
 def _study(options: argparse.Namespace) -> Study:
-    name, path = options.study, Path(options.study or "")
+    name, path = options.study, as_path("." if options.study is None else options.study)
     if name is None or name in gallery.__all__ or path.suffix.lower() == ".toml":
         if given := [f"--{key}" for key in _DATA_OPTIONS if getattr(options, key) is not None]:
             raise InputError(f"{checks.listing(given)} is only for a data file; leave it out.")
         if name is None:
             return paper_study()
         return gallery_study(name) if name in gallery.__all__ else read_study(path)
-    if not path.is_file():
+    if not os.path.lexists(path):
         raise InputError(
-            f"{name!r} is neither a file nor a gallery plant. "
+            f"{name[:250]!r} is neither a file nor a gallery plant. "
             + checks.suggestion(name, gallery.__all__)
         )
     if not (options.inputs and options.outputs):

@@ -4,7 +4,6 @@ import numbers
 import os
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import control as ct
@@ -14,6 +13,7 @@ from pykoopctl import checks
 from pykoopctl.errors import InputError
 from pykoopctl.files import limits
 from pykoopctl.files.columns import Column, Key, Record, Request
+from pykoopctl.files.paths import as_path, read_file
 from pykoopctl.files.sampling import stretches, time_step
 from pykoopctl.files.text import read_text
 from pykoopctl.files.variables import load_mat, load_npz, read_variables
@@ -79,8 +79,7 @@ def read_data(
     >>> data.time.tolist(), data.outputs.tolist(), data.output_labels
     ([0.0, 2.0, 4.0], [[0.5, 0.75, 0.9]], ['Level'])
     """
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise InputError(f"path must be the path of a file, not {repr(path)[:60]}.")
+    path = as_path(path)
     if not isinstance(split, bool | np.bool_):
         raise InputError(f"split must be True or False, not {split!r}.")
     if dt is not None and not isinstance(dt, str):
@@ -97,11 +96,12 @@ def read_data(
     )
     if not request.keys["outputs"]:
         raise InputError("outputs must name at least one column.")
+    content = read_file(path, limits.MOST_BYTES)
     try:
-        records = _records(Path(os.path.expanduser(path)), request)
+        records = _records(content, path.suffix, request)
         episodes = _episodes(records, dt, split=split)
     except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
+        raise InputError(f"{path}: {error}") from error.__cause__
     return ct.TimeResponseList(episodes) if split or records[0].episode else episodes[0]
 
 
@@ -121,9 +121,10 @@ def _keys(value: Any, what: str) -> list[Key]:
     return [_key(item, what) for item in value]
 
 
-def _records(path: Path, request: Request) -> list[Record]:
+def _records(content: bytes, suffix: str, request: Request) -> list[Record]:
     """Read a file by what it holds, since extensions are often wrong."""
-    content = limits.file_bytes(path)
+    if not content:
+        raise InputError("The file is empty. Save it again.")
     members = limits.zip_members(content) if content.startswith(b"PK\x03\x04") else []
     if any(name.startswith("xl/") for name in members):
         return [read_workbook(content, request)]
@@ -136,7 +137,7 @@ def _records(path: Path, request: Request) -> list[Record]:
             "Archives, npy and ods files, and old or encrypted Excel files cannot be read. "
             "Unpack the file, or save it as CSV, xlsx or NPZ."
         )
-    if path.suffix.lower() == ".mat" or _MAT_HEADER.match(content):
+    if suffix.lower() == ".mat" or _MAT_HEADER.match(content):
         return read_variables(load_mat(content), request)
     return [read_text(content, request)]
 

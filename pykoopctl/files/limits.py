@@ -8,7 +8,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 
@@ -44,22 +43,6 @@ def parsing(kind: str) -> Iterator[None]:
     except Exception as error:
         raise InputError(
             f"The file is damaged, cut short or no {kind} file ({str(error)[:100]}). Save it again."
-        ) from error
-
-
-def file_bytes(path: Path) -> bytes:
-    """Return the content of a regular file."""
-    try:
-        size = path.stat().st_size
-        if not path.is_file():
-            raise InputError("This is not a regular file. Give the path of one data file.")
-        require_within(size, MOST_BYTES, "bytes")
-        if not size:
-            raise InputError("The file is empty. Save it again.")
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(
-            f"The file cannot be opened ({error.strerror}). Check the path."
         ) from error
 
 

@@ -3,16 +3,15 @@
 import io
 import json
 import os
-import secrets
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
+from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.files.model_reading import from_record
 from pykoopctl.files.model_writing import Model, Record, plain, to_record
+from pykoopctl.files.paths import as_path, read_file, write_file
 from pykoopctl.models.certificate import can_verify
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace, without_bound
@@ -42,9 +41,9 @@ def save(model: KoopmanStateSpace | KoopmanLPV, path: str | os.PathLike[str]) ->
         raise InputError(
             f"save(model, path) takes a Koopman model first, not a {type(model).__name__}."
         )
-    path, record = _path(path), to_record(model)
+    path, record = as_path(path), to_record(model)
     if path.suffix.lower() == ".mat":
-        _write(path, _matlab(model, record))
+        write_file(path, _matlab(model, record))
         return
     entries = {"format": FORMAT, "version": VERSION} | record
     lines = (
@@ -57,7 +56,7 @@ def save(model: KoopmanStateSpace | KoopmanLPV, path: str | os.PathLike[str]) ->
             f"The file would take {len(content):,} bytes, past the limit of {MAX_BYTES:,} for "
             "loading. Certify the model on fewer points, or on a box. Nothing was written."
         )
-    _write(path, content)
+    write_file(path, content)
 
 
 def load(path: str | os.PathLike[str]) -> KoopmanStateSpace | KoopmanLPV:
@@ -65,7 +64,7 @@ def load(path: str | os.PathLike[str]) -> KoopmanStateSpace | KoopmanLPV:
 
     A certificate is checked again. If it fails, a warning says so and the certificate is void.
     """
-    path = _path(path)
+    path = as_path(path)
     record = _read(path)
     try:
         model = from_record(record)
@@ -86,24 +85,12 @@ def load(path: str | os.PathLike[str]) -> KoopmanStateSpace | KoopmanLPV:
     return model
 
 
-def _path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be a file name, not a {type(path).__name__}.")
-    return Path(path).expanduser()
-
-
 def _read(path: Path) -> Record:
     if path.suffix.lower() == ".mat":
         raise InputError(
             "A .mat file is an export for MATLAB. Save as .json to load a model again."
         )
-    try:
-        with path.open("rb") as file:
-            content = file.read(min(path.stat().st_size, MAX_BYTES) + 1)
-        if len(content) > MAX_BYTES:
-            raise InputError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes for a model.")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    content = read_file(path, MAX_BYTES)
     try:
         record = json.loads(content)
     except (ValueError, RecursionError) as error:
@@ -118,24 +105,6 @@ def _read(path: Path) -> Record:
             f"version {VERSION}. For a newer file, upgrade pykoopctl."
         )
     return record
-
-
-def _write(path: Path, content: bytes) -> None:
-    target = path.resolve()  # Write through a link, not over it.
-    temporary = target.parent / f".{secrets.token_hex(8)}.tmp"
-    try:
-        with temporary.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            temporary.chmod(target.stat().st_mode)
-        temporary.replace(target)
-    except OSError as error:
-        raise KoopmanError(f"Cannot write {path}: {error.strerror}. Nothing was changed.") from None
-    finally:
-        if temporary.exists():
-            temporary.unlink()
 
 
 def _matlab(model: Model, record: Record) -> bytes:

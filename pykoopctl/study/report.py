@@ -17,6 +17,7 @@ from pykoopctl.analysis.validation import validate
 from pykoopctl.display import text_table
 from pykoopctl.errors import KoopmanError, KoopmanWarning
 from pykoopctl.files.model_files import save
+from pykoopctl.files.paths import refusing
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.plotting.axes import write_figure
@@ -32,6 +33,8 @@ _FIT_NOTE = (
 
 #: A file name, a title, and how to draw the figure.
 Figure = tuple[str, str, Callable[[], ct.ControlPlot]]
+
+_writing = partial(refusing, "write to", advice="Choose another --folder.")
 
 
 def models_of(study: Study) -> dict[str, Any]:
@@ -73,13 +76,9 @@ def run(study: Study, folder: Path, save_models: bool) -> None:
     figures = (
         _simulations(study, table) if study.data is None else _validations(study, models, table)
     )
-    try:
+    with _writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        written = [name for name, title, draw in figures if _drawn(folder / name, title, draw)]
-    except OSError as error:
-        raise KoopmanError(
-            f"Cannot write to {folder}: {error.strerror}. Choose another --folder."
-        ) from None
+    written = [name for name, title, draw in figures if _drawn(folder / name, title, draw)]
     for name, model in ({"LPV": lpv} | models).items() if save_models else ():
         if isinstance(model, KoopmanLPV | KoopmanStateSpace):
             written.append(f"{name.lower()}.json")
@@ -103,11 +102,12 @@ def _input_matrices(lpv: KoopmanLPV, models: Mapping[str, Any]) -> str:
 
 
 def _drawn(path: Path, title: str, draw: Callable[[], ct.ControlPlot]) -> bool:
-    try:
-        write_figure(draw(), title, path)
-    except KoopmanError as error:
-        warnings.warn(f"{path.name} was not drawn. {error}", KoopmanWarning, stacklevel=1)
-        return False
+    with _writing(path):
+        try:
+            write_figure(draw(), title, path)
+        except KoopmanError as error:
+            warnings.warn(f"{path.name} was not drawn. {error}", KoopmanWarning, stacklevel=1)
+            return False
     return True
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
+from pykoopctl.files.paths import as_path, read_file
 from pykoopctl.lifting.lift import lift
 from pykoopctl.models.dictionaries import fourier, monomials, rbf
 from pykoopctl.models.plant import plant
@@ -66,7 +67,7 @@ def read_study(path: Path) -> Study:
         checks.known_names(document, (*_SHARED, "data", "fit"), "a file with [data]")
         source = _table(document, "data", ("path", *READING))
         _require(source, ("path", "inputs", "outputs"), "[data]")
-        file = path.parent / str(source.pop("path"))
+        file = path.parent / as_path(source.pop("path"))
         return data_study(
             path.stem, file, source, observables, _table(document, "fit", _FIT), region, synthesis
         )
@@ -91,13 +92,7 @@ def read_study(path: Path) -> Study:
 
 
 def _document(path: Path) -> Table:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes for a study.")
+    content = read_file(path, MAX_BYTES)
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         return tomllib.loads(

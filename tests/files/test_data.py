@@ -49,7 +49,7 @@ def test_bad_arguments(path, options, message):
 def test_bad_paths(path):
     for bad, message in [
         (path.parent, "not a regular"),
-        (f"{path}x", "be opened"),
+        (f"{path}x", "No such file"),
         (3, "path must"),
     ]:
         with pytest.raises(InputError, match=message):
