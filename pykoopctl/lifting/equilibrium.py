@@ -15,6 +15,7 @@ from pykoopctl.errors import InputError
 from pykoopctl.lifting.successor import at_input
 from pykoopctl.models.dictionaries import Extent
 from pykoopctl.models.dynamics import Dynamics
+from pykoopctl.models.frame import Tangent
 from pykoopctl.models.operating_point import read_operating_point
 from pykoopctl.models.resolving import probe_points
 from pykoopctl.symbolic.calculus import central_differences, derivative
@@ -58,6 +59,15 @@ class Setting:
             with np.errstate(all="ignore"), contextlib.suppress(NoFormulaError):
                 return np.array([derivative(f, point, unit) for unit in np.eye(len(point))]).T
         return central_differences(f, point[:, None], 1e-6 * np.ptp(self.probes, axis=1))[..., 0].T
+
+    def tangent(self) -> Tangent | None:
+        """Linearise at the operating point, or the origin, if that is a smooth equilibrium."""
+        x = np.zeros(len(self.plant.states)) if self.x_op is None else self.x_op
+        with contextlib.suppress(InputError):  # A Python function may refuse the origin.
+            rests = self.x_op is not None or not self.drift(x).any()
+            if rests and np.isfinite(jacobian := self.jacobian(x)).all():
+                return Tangent(jacobian[:, : len(x)], jacobian[:, len(x) :], self.plant.dt)
+        return None
 
     def _polished(self, x: Array) -> Array:
         """Return the equilibrium, to round-off, that x approximates; refuse an x that is none."""

@@ -1,12 +1,15 @@
 """The A of observables that do not close: least squares on a region."""
 
+import warnings
+
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.lifting.decomposition import Decomposition
 from pykoopctl.lmi.channel import Channel, row_triangle
 from pykoopctl.lmi.stabilising import stabilised
+from pykoopctl.models.frame import Tangent
 
 #: The fit must decay at least this share as fast as the plant's slowest mode at its equilibrium.
 _LEAST_DECAY = 0.1
@@ -15,9 +18,9 @@ _CUTOFF = 1e-4
 
 
 def fitted_matrix(
-    z: Array, successors: Array, known: Decomposition, jacobian: Array | None, discrete: bool
+    z: Array, successors: Array, known: Decomposition, tangent: Tangent | None
 ) -> Array:
-    """Fit the rows that do not close, and keep A stable if the plant's `jacobian` is."""
+    """Fit the rows that do not close, and keep A stable if the plant's `tangent` is."""
     sizes = np.sqrt(np.mean(z**2, axis=1))
     scaled = z / np.where(sizes > 0, sizes, 1.0)[:, None]
     if z.shape[1] < len(z):
@@ -27,12 +30,10 @@ def fitted_matrix(
         )
     weights = np.linalg.lstsq(scaled.T, successors.T, rcond=_CUTOFF)[0]
     A = np.where(known.closed[:, None], known.weights, weights.T / sizes)
-    if jacobian is None or not np.isfinite(jacobian).all():
-        return A
-    if not Channel(jacobian, jacobian, discrete).stable:
+    if tangent is None or not Channel(tangent.A, tangent.A, bool(tangent.dt)).stable:
         return A
 
-    poles = np.linalg.eigvals(jacobian)
+    poles, discrete = np.linalg.eigvals(tangent.A), bool(tangent.dt)
     limit = (
         1 - _LEAST_DECAY * (1 - np.abs(poles).max())
         if discrete
@@ -51,3 +52,22 @@ def fitted_matrix(
             "No stable A fits these observables on this region. Use fewer, or a smaller region."
         ) from None
     return A
+
+
+def warn_of_lost_instability(A: Array, tangent: Tangent) -> None:
+    """Warn if the plant runs away from its operating point, and a fitted A does not."""
+
+    def fastest_growth(matrix: Array) -> float:
+        poles = np.linalg.eigvals(matrix)
+        return float((np.abs(poles) - 1 if tangent.dt else poles.real).max())
+
+    # Round-off scatters a repeated marginal pole about this far.
+    margin = 1e-6 * (1.0 if tangent.dt else np.abs(np.linalg.eigvals(tangent.A)).max())
+    if fastest_growth(tangent.A) > margin >= fastest_growth(A):
+        warnings.warn(
+            "The plant is unstable at its operating point, but the A that fits the region best is "
+            "not. Bounds on this model hold, but a controller designed on its A need not "
+            "stabilise the plant: design on linearize(plant), or fit on a smaller region.",
+            KoopmanWarning,
+            stacklevel=3,
+        )

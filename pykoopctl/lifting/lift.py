@@ -12,7 +12,7 @@ from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.lifting.closure import find_closure
 from pykoopctl.lifting.decomposition import Decomposition, decompose
 from pykoopctl.lifting.equilibrium import Setting
-from pykoopctl.lifting.fitting import fitted_matrix
+from pykoopctl.lifting.fitting import fitted_matrix, warn_of_lost_instability
 from pykoopctl.lifting.input_matrix import input_matrix
 from pykoopctl.lifting.outputs import Readout, output_term, readout
 from pykoopctl.lifting.residuals import residual
@@ -96,6 +96,9 @@ def lift(
         A = _fitted(setting, phi, unforced, found, region)
         r = None if found.closed.all() else residual(unforced, phi, A, found.closed, len(signals))
 
+    tangent = setting.tangent()
+    if tangent and r is not None:
+        warn_of_lost_instability(A, tangent)
     B = input_matrix(F, len(phi), u_op, probes)
     return KoopmanLPV(
         A,
@@ -103,7 +106,7 @@ def lift(
         output.C,
         output.D,
         plant.dt,
-        frame=Frame(phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op),
+        frame=Frame(phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op, tangent=tangent),
         residual=r,
         plant=dynamics,
         sampled=isinstance(plant, SampledPlant),
@@ -169,8 +172,7 @@ def _fitted(
         finite_values(Opaque(function, (len(phi), 1), axes), what, plant.states, x)[:, 0]
         for function, what in ((phi, "An observable"), (unforced, "The lifted plant"))
     )
-    jacobian = None if setting.x_op is None else setting.jacobian(setting.x_op)[:, : len(x)]
-    return fitted_matrix(z, successors, found, jacobian, bool(plant.dt))
+    return fitted_matrix(z, successors, found, setting.tangent())
 
 
 def _not_closed(plant: Dynamics, phi: Observables, found: Decomposition) -> InputError:

@@ -41,11 +41,11 @@ def linearize(plant: ct.NonlinearIOSystem, *, operating_point: Any = None) -> Ko
 def jacobian_model(setting: Setting) -> KoopmanStateSpace:
     plant, x = setting.plant, setting.x_op
     assert x is not None
-    if not np.isfinite(jacobian := setting.jacobian(x)).all():
+    if (tangent := setting.tangent()) is None:
         raise InputError(
             "The plant has no finite derivative at this operating point; choose another."
         )
-    A, B = np.split(jacobian, [len(x)], axis=1)
     states = resolve_observables(None, plant.states, origin=x)
-    frame = Frame(states, plant.inputs, plant.states, setting.u_op, x)
+    frame = Frame(states, plant.inputs, plant.states, setting.u_op, x, tangent=tangent)
+    A, B = tangent.A, tangent.B
     return KoopmanStateSpace(A, B, np.eye(len(x)), np.zeros_like(B), plant.dt, frame=frame)

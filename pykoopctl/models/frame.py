@@ -1,21 +1,39 @@
 """How a lifted model's signals relate to the plant's physical ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control as ct
 import numpy as np
+from scipy import linalg
 
-from pykoopctl.checks import Array, describe_point
+from pykoopctl.checks import Array, Timebase, describe_point
 from pykoopctl.models.observables import Observables
+from pykoopctl.read_only import ReadOnlyArrays
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Tangent(ReadOnlyArrays):
+    """The true plant next to its operating point: δx⁺ = A δx + B δu, or the derivative."""
+
+    A: Array
+    B: Array
+    dt: Timebase
+
+    def sampled(self, dt: float) -> "Tangent":
+        """Return a continuous-time tangent with its input held for `dt`."""
+        n, m = self.B.shape
+        flow = linalg.expm(dt * np.block([[self.A, self.B], [np.zeros((m, n + m))]]))
+        return Tangent(flow[:n, :n], flow[:n, n:], dt)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame(ReadOnlyArrays):
     """The model runs on z = observables(x) and u - u_op, and gives y - y_op.
 
     With `delays`, the state x is built from measured signals: the outputs now, the outputs one to
     `delays` samples ago, and then the inputs one to `delays` samples ago, newest first.
+    `tangent` is known if the model comes from equations, and rests at an equilibrium.
     """
 
     observables: Observables
@@ -24,6 +42,7 @@ class Frame:
     u_op: Array
     y_op: Array
     delays: int = 0
+    tangent: Tangent | None = None
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -38,6 +57,20 @@ class Frame:
     def rest(self) -> Array:
         """The operating point, as a value for each of `signals`."""
         return np.append(self.observables.origin, self.u_op)
+
+    def sliced(self, outputs: list[int], inputs: list[int]) -> "Frame":
+        """Return the frame of some outputs and inputs; the other inputs stay at rest."""
+        whole = (outputs, inputs) == (list(range(len(self.y_op))), list(range(len(self.u_op))))
+        return Frame(
+            self.observables,
+            tuple(self.inputs[j] for j in inputs),
+            tuple(self.outputs[i] for i in outputs),
+            self.u_op[inputs],
+            self.y_op[outputs],
+            # The signals that are left no longer make up the state, so it must be given whole.
+            self.delays if whole else 0,
+            self.tangent and replace(self.tangent, B=self.tangent.B[:, inputs]),
+        )
 
 
 class _NamedPoint(ct.OperatingPoint):

@@ -14,10 +14,11 @@ from pykoopctl.models.frame import Frame, Framed
 from pykoopctl.models.latex import lifting_latex
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.sweep import finite_values
+from pykoopctl.read_only import ReadOnlyArrays, read_only
 from pykoopctl.symbolic.fields import Field
 
 
-class KoopmanLPV(Framed, ct.NonlinearIOSystem):
+class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):
     """The lifted plant z⁺ = A z + B(x, u)(u - u_op) + r(x), y = C z + D (u - u_op) + y_op.
 
     `lift` and `fit_lpv` make one. In continuous time, z⁺ is the derivative. python-control can
@@ -29,6 +30,7 @@ class KoopmanLPV(Framed, ct.NonlinearIOSystem):
     A : array (observables, observables)
     C : array (outputs, observables)
     D : array (outputs, inputs)
+        All three are read-only, since `exact` and every bound rest on them.
     """
 
     def __init__(
@@ -47,7 +49,7 @@ class KoopmanLPV(Framed, ct.NonlinearIOSystem):
         name: str | None = None,
     ) -> None:
         # B and the residual (one column) are functions of `frame.signals`, in physical units.
-        self.A, self.C, self.D = A, C, D
+        self.A, self.C, self.D = read_only(A), read_only(C), read_only(D)
         self._frame = frame
         self._input_matrix, self._residual = B, residual
         self._plant, self._fitted, self._sampled = plant, fitted, sampled
@@ -61,6 +63,14 @@ class KoopmanLPV(Framed, ct.NonlinearIOSystem):
             dt=dt,
             name=name,
         )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("A", "C", "D", "dt") and name in vars(self):
+            raise InputError(
+                f"The {name} of a KoopmanLPV cannot be changed: it would no longer be its plant. "
+                "Lift the changed plant, or edit an LTI model such as lpv.frozen(x, u)."
+            )
+        super().__setattr__(name, value)
 
     @property
     def exact(self) -> bool:

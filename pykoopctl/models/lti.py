@@ -1,6 +1,7 @@
 """The LTI Koopman model."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import control as ct
@@ -16,7 +17,8 @@ class KoopmanStateSpace(Framed, ct.StateSpace):
 
     `l2_optimal`, `h2_optimal`, `edmd` and `load` make one. Like any linearisation, it runs on
     deviations from its `operating_point`, and its initial state is ``model.lift(x0)``; `predict`
-    takes care of both. Algebra on it gives a plain `control.StateSpace`, with no certificate.
+    takes care of both. A slice keeps the observables and the operating point, but not the
+    certificate. Algebra gives a plain `control.StateSpace`.
     """
 
     def __init__(
@@ -72,9 +74,18 @@ class KoopmanStateSpace(Framed, ct.StateSpace):
         plain = super().sample(Ts, method, *args, **options)
         if method != "zoh":
             return plain
-        matrices = plain.A, plain.B, plain.C, plain.D
-        labels = plain.input_labels, plain.output_labels, plain.state_labels
-        return _rebuild((*matrices, plain.dt), self._frame, None, plain.name, labels)
+        tangent = self._frame.tangent
+        return _framed(plain, replace(self._frame, tangent=tangent and tangent.sampled(plain.dt)))
+
+    def __getitem__(self, key: Any) -> ct.StateSpace:
+        """Return ``model[outputs, inputs]``. The inputs left out rest at the operating point."""
+        plain = super().__getitem__(key)
+        outputs = [self.output_index[label] for label in plain.output_labels]
+        inputs = [self.input_index[label] for label in plain.input_labels]
+        if plain.D.shape != (len(outputs), len(inputs)):  # A repeated signal has no one name.
+            return plain
+        plain.update_names(states=self.state_labels)
+        return _framed(plain, self._frame.sliced(outputs, inputs))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A StateSpace holds lambdas bound to itself: they cannot be pickled, and a copy that
@@ -88,6 +99,11 @@ def without_bound(model: KoopmanStateSpace) -> KoopmanStateSpace:
     """Void the model's certificate, and return the model."""
     model._certificate = model._certificate and voided(model._certificate)
     return model
+
+
+def _framed(plain: ct.StateSpace, frame: Frame) -> KoopmanStateSpace:
+    labels = plain.input_labels, plain.output_labels, plain.state_labels
+    return _rebuild((plain.A, plain.B, plain.C, plain.D, plain.dt), frame, None, plain.name, labels)
 
 
 def _rebuild(

@@ -10,6 +10,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
+from pykoopctl.read_only import ReadOnlyArrays
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.parser import parse
 from pykoopctl.symbolic.program import Program
@@ -122,7 +123,7 @@ class Terms:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Observables(Sequence[str]):
+class Observables(ReadOnlyArrays, Sequence[str]):
     """The lifting z = Φ(x) - offset, and its left inverse x = recovery·z + origin.
 
     As a sequence, it holds the text of each observable.
