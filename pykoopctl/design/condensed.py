@@ -61,6 +61,6 @@ class LinearPlanner:
                 reference = self._no_aim[len(self._conserved) :]
             parts += [reference, self._conserved @ now.z]
         parameters = np.concatenate(parts if drift is None else [*parts, drift])
-        moves, violation = self._qp.solve(parameters)
+        moves, violation, _ = self._qp.solve(parameters)
         inputs = self._inputs @ np.concatenate([moves, parameters])
         return Plan(inputs.reshape(-1, self.B.shape[1]), violation)

@@ -9,6 +9,7 @@ from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.design.evaluation import Evaluator
 from pykoopctl.design.signals import Signals
+from pykoopctl.design.threads import PerThread, Turns
 from pykoopctl.errors import InputError, KoopmanError
 
 _ANSWERS_KEPT = 8
@@ -37,11 +38,17 @@ class Law(Protocol):
     def __call__(self, now: Situation, /) -> tuple[Array, Array]: ...
 
 
+class _Recent(PerThread):
+    def __init__(self) -> None:
+        self.answers: dict[bytes, tuple[Array, Array] | KoopmanError] = {}
+
+
 class Controller(ct.NonlinearIOSystem):
     """From the measured state, and any references, to the plant's input, in physical units.
 
     `state_feedback` and `mpc` make one. Its state is all zeros before the first sample. A
-    simulation keeps that state itself, and is independent of `compute`.
+    simulation keeps that state itself, and is independent of `compute` and of other threads.
+    `compute` has one memory, whichever thread calls it, and takes its calls in turn.
     """
 
     def __init__(
@@ -70,7 +77,7 @@ class Controller(ct.NonlinearIOSystem):
             dt=dt,
             name=name,
         )
-        self._answers: dict[bytes, tuple[Array, Array] | KoopmanError] = {}
+        self._recent, self._turns = _Recent(), Turns()
         self._memory = np.zeros(len(self._memory_labels))
 
     def compute(self, x: Any, reference: Any = None) -> Array:
@@ -88,7 +95,9 @@ class Controller(ct.NonlinearIOSystem):
             raise InputError(
                 "compute() needs a sampling time to integrate: pass dt= when building."
             )
-        u, self._memory = self._step(self._memory, *self._read(x, reference))
+        y, reference = self._read(x, reference)
+        with self._turns.lock:
+            u, self._memory = self._step(self._memory, y, reference)
         return u
 
     def reset(self, *, last_input: Any = None) -> None:
@@ -99,9 +108,11 @@ class Controller(ct.NonlinearIOSystem):
             if last_input is None
             else checks.vector(last_input, frame.inputs, "last_input")
         )
-        self._memory = np.zeros(len(self._memory_labels))
+        memory = np.zeros(len(self._memory_labels))
         if self._past:
-            self._memory[1 : 1 + len(u)] = u - frame.u_op
+            memory[1 : 1 + len(u)] = u - frame.u_op
+        with self._turns.lock:
+            self._memory = memory
 
     def output(self, t: float, x: Any, u: Any, params: Any = None) -> Array:
         """Return the plant's input, from this system's state `x` and its inputs `u`."""
@@ -153,16 +164,16 @@ class Controller(ct.NonlinearIOSystem):
     def _answer(self, state: Array, signals: Array) -> tuple[Array, Array]:
         """Take a step once, however often python-control asks, so that its answers agree."""
         memory = np.asarray(state, dtype=float)[: len(self._memory_labels)]
-        key = np.concatenate([memory, signals]).tobytes()
-        if (answer := self._answers.pop(key, None)) is None:
+        key, answers = np.concatenate([memory, signals]).tobytes(), self._recent.answers
+        if (answer := answers.pop(key, None)) is None:
             y, reference = np.split(signals, [len(self._measured)])
             try:
                 answer = self._step(memory, *self._read(y, reference if self._follows else None))
             except KoopmanError as error:
                 answer = error
-        self._answers[key] = answer
-        if len(self._answers) > _ANSWERS_KEPT:
-            del self._answers[next(iter(self._answers))]
+        answers[key] = answer
+        if len(answers) > _ANSWERS_KEPT:
+            del answers[next(iter(answers))]
         if isinstance(answer, KoopmanError):
             raise answer.with_traceback(None)
         return answer

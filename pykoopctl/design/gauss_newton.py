@@ -81,9 +81,10 @@ class GaussNewtonPlanner:
         reference = np.zeros(len(problem.H)) if now.reference is None else now.reference
         drift = np.zeros(n) if drift is None else drift
         key = reference.tobytes() + drift.tobytes()
-        if self._known is None or self._known[0] != key:
-            self._known = key, model.equilibrium(problem, reference, drift)
-        point = self._known[1]
+        known = self._known  # Read once, since another thread may replace it.
+        if known is None or known[0] != key:
+            self._known = known = key, model.equilibrium(problem, reference, drift)
+        point = known[1]
         return _Task(
             now, drift, point, np.append(model.lift.one(point[:n]), point[n:] - self._u_op)
         )
@@ -136,7 +137,7 @@ class GaussNewtonPlanner:
         G = limits.values(Z, V, np.outer(task.now.last_input, constant))
         try:
             qp = QuadraticProgram(J, G, trial.V.size, limits, problem.penalty)
-            step, _ = qp.solve(one)
+            solution = qp.solve(one)
         except InfeasibleError:
             # Far from the solution, the tangents can be infeasible although the problem is not.
             slopes = np.sum(G[..., :-1] ** 2, axis=(0, 2))
@@ -144,8 +145,8 @@ class GaussNewtonPlanner:
             elastic = 1e6 * (effort + trial.cost / limits.sizes**2)
             penalty = np.where(self._hard & limits.on_states, elastic, problem.penalty)
             qp = QuadraticProgram(J, G, trial.V.size, limits, penalty)
-            step, _ = qp.solve(one)
-        return step.reshape(trial.V.shape), qp.prices()
+            solution = qp.solve(one)
+        return solution.moves.reshape(trial.V.shape), qp.prices(solution)
 
     def _linearised(self, trial: _Trial) -> tuple[Array, Array]:
         """Return Z and V as linear in the change of the inputs and, in the last column, in 1."""

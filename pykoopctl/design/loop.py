@@ -8,7 +8,8 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.design.controller import Controller
-from pykoopctl.design.wiring import Wiring, advance, require_plant
+from pykoopctl.design.threads import PerThread
+from pykoopctl.design.wiring import Wiring, advance, observe, require_plant
 from pykoopctl.errors import InputError
 
 
@@ -51,9 +52,23 @@ def closed_loop(plant: ct.NonlinearIOSystem, controller: Controller) -> ct.Nonli
     for kind, names in labels.items():
         if len(set(names)) < len(names):
             raise InputError(f"The loop's {kind} {names} need distinct names; rename the plant's.")
-    return ct.NonlinearIOSystem(
-        loop.update, loop.output, dict(plant.params), dt=wiring.dt, **labels
-    )
+    return ClosedLoop(loop.update, loop.output, dict(plant.params), dt=wiring.dt, **labels)
+
+
+class ClosedLoop(ct.NonlinearIOSystem):
+    """Keeps for each thread the ``params=`` that python-control stores in a simulated system."""
+
+    def __init__(self, *definition: Any, **options: Any) -> None:
+        self._simulation = PerThread()
+        super().__init__(*definition, **options)
+
+    @property
+    def _current_params(self) -> Any:
+        return getattr(self._simulation, "params", self.params)
+
+    @_current_params.setter
+    def _current_params(self, params: Any) -> None:
+        self._simulation.params = params
 
 
 @dataclass(frozen=True)
@@ -76,4 +91,4 @@ class _Loop:
 
     def output(self, t: float, state: Array, given: Array, params: Any) -> Array:
         x, u, _ = self._signals(t, state, given, params)
-        return np.append(self.wiring.plant.output(t, x, u, params or None), u[self.wiring.driven])
+        return np.append(observe(self.wiring.plant, t, x, u, params), u[self.wiring.driven])

@@ -11,6 +11,7 @@ from pykoopctl.analysis.predict import response
 from pykoopctl.checks import Array
 from pykoopctl.design.controller import Controller, Situation
 from pykoopctl.design.problem import Plan, Planner, Problem
+from pykoopctl.design.threads import PerThread
 from pykoopctl.design.tightening import Tube
 from pykoopctl.errors import InfeasibleError
 
@@ -37,7 +38,11 @@ class RecedingHorizon:
         self.looks_back = bool(gain or problem.limits.rate.any())
         kinds = ("drift", "predicted") if gain else ()
         self.memory_labels = [f"{kind}[{i}]" for kind in kinds for i in range(planner.size)]
-        self.violation = 0.0
+        self._violation, self._own = 0.0, PerThread()
+
+    @property
+    def violation(self) -> float:
+        return getattr(self._own, "violation", self._violation)
 
     def drift(self, now: Situation) -> Array | None:
         if not self.gain:
@@ -65,7 +70,9 @@ class RecedingHorizon:
 
     def __call__(self, now: Situation) -> tuple[Array, Array]:
         drift = self.drift(now)
-        inputs, self.violation = self.plan(now, drift)
+        inputs, violation = self.plan(now, drift)
+        if self.soft:
+            self._violation = self._own.violation = violation
         v = np.minimum(np.maximum(inputs[0], self.lower), self.upper)
         if drift is None:
             return v, now.memory
@@ -80,7 +87,10 @@ class PredictiveController(Controller):
 
     @property
     def violation(self) -> float:
-        """How far the plan behind the latest input exceeds a soft bound; 0 if it keeps them."""
+        """How far the plan behind the latest input exceeds a soft bound; 0 if it keeps them.
+
+        A thread that has asked for inputs itself reads that of its own latest.
+        """
         return self._law.violation
 
     def plan(self, x: Any, reference: Any = None) -> ct.TimeResponseData:

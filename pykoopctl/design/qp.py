@@ -1,17 +1,26 @@
 """The quadratic program of a predictive controller, condensed to its moves."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from pykoopctl.checks import Array
 from pykoopctl.design.bounds import Limits
+from pykoopctl.design.least_distance import LeastDistance
 from pykoopctl.errors import InfeasibleError, SolverError
 
 #: How far, relative to its size, a bound that no input affects may be exceeded by round-off.
 TOLERANCE = 1e-8
-_DAQP_INFEASIBLE = -1
+_ROUND_OFF = 1e-12
+
+
+class Solution(NamedTuple):
+    """The best moves, the largest excess over a soft bound, and the multipliers if any is not 0."""
+
+    moves: Array
+    excess: float = 0.0
+    multipliers: Array | None = None
 
 
 class QuadraticProgram:
@@ -42,34 +51,41 @@ class QuadraticProgram:
         self._movable = (norms > 1e-9 * norms.max(axis=0)).ravel()
         self._all_movable = self._movable.all()
         self._scales = np.where(self._movable, norms.ravel(), np.tile(limits.sizes, steps))
-        self._faces = (faces / self._scales[:, None])[self._movable]
+        self._nearest = LeastDistance((faces / self._scales[:, None])[self._movable])
         shifts = flat[:, :moves] @ self._unconstrained + flat[:, moves:]
         self._shifts = shifts / self._scales[:, None]
         self._ends = np.array([limits.lower.ravel(), limits.upper.ravel()]) / self._scales
         self._labels, self._give = limits.labels, give[give > 0]
-        self._solver: Any = None
-        self._duals: tuple[Array, float] | None = None
+        self._noise = _ROUND_OFF * np.linalg.norm(J[:, moves:], axis=0)
 
-    def solve(self, parameters: Array) -> tuple[Array, float]:
-        """Return the best moves, and the largest excess over a soft bound."""
-        moves, self._duals = self._unconstrained @ parameters, None
+    def solve(self, parameters: Array) -> Solution:
         ends = self._ends - self._shifts @ parameters
         if not self._all_movable:
             self._require_fixed_rows(ends)
             ends = ends.compress(self._movable, axis=1)
+        moves = self._unconstrained @ parameters
+        try:
+            return self._within(ends, moves)
+        except (InfeasibleError, SolverError):
+            # Faces that coincide, as those of a locked input do, may have crossed by round-off.
+            room = self._noise @ np.abs(parameters)
+            return self._within(ends + np.array([[-room], [room]]), moves)
+
+    def _within(self, ends: Array, unconstrained: Array) -> Solution:
         distance = max(ends[0].max(initial=0), -ends[1].min(initial=0))
         if not 0 < distance < np.inf:
-            return moves if distance == 0 else moves * np.nan, 0.0
-        w, duals = self._shortest(*(ends / distance))
-        self._duals, w = (duals, distance), w * distance
-        excess = np.abs(w[len(moves) :] * self._give).max() if len(self._give) else 0.0
-        return moves + self._from_w @ w[: len(moves)], float(excess)
+            return Solution(unconstrained if distance == 0 else unconstrained * np.nan)
+        lower, upper = ends / distance
+        w, multipliers = self._nearest.solve(lower, upper)
+        w, count = w * distance, len(unconstrained)
+        excess = float(np.abs(w[count:] * self._give).max()) if len(self._give) else 0.0
+        return Solution(unconstrained + self._from_w @ w[:count], excess, multipliers * distance)
 
-    def prices(self) -> Array:
-        """Return, for each step and row, what the last cost would gain by a unit more room."""
+    def prices(self, solution: Solution) -> Array:
+        """Return, for each step and row, what the cost would gain by a unit more room."""
         prices = np.zeros(len(self._scales))
-        if self._duals is not None:
-            prices[self._movable] = 2 * np.abs(self._duals[0]) * self._duals[1]
+        if solution.multipliers is not None:
+            prices[self._movable] = 2 * np.abs(solution.multipliers)
         return prices / self._scales
 
     def _require_fixed_rows(self, ends: Array) -> None:
@@ -79,27 +95,3 @@ class QuadraticProgram:
             raise InfeasibleError(
                 f"{self._labels[row]} breaks its bound {step + 1} step(s) ahead, whatever the input"
             )
-
-    def _shortest(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        if self._solver is not None:
-            self._solver.update(bupper=upper, blower=lower)
-            w, _, status, info = self._solver.solve()
-            if status > 0:
-                return w, info["lam"]
-        # Only a start from scratch is trusted to fail.
-        import daqp
-
-        solver, self._solver, size = daqp.Model(), None, self._faces.shape[1]
-        status, _ = solver.setup(np.eye(size), np.zeros(size), self._faces, upper, lower)
-        if status >= 0:
-            solver.settings = {"primal_tol": 1e-10}
-            w, _, status, info = solver.solve()
-        if status == _DAQP_INFEASIBLE:
-            raise InfeasibleError("no inputs keep the prediction within all bounds")
-        if status <= 0:
-            raise SolverError(f"DAQP failed with status {status}. Rescale the weights or bounds.")
-        self._solver = solver
-        return w, info["lam"]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_solver": None}

@@ -1,6 +1,7 @@
 """Which of a plant's signals a controller reads and drives, and the plant between samples."""
 
 import re
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,10 @@ from pykoopctl.checks import Array, Timebase
 from pykoopctl.design.controller import Controller
 from pykoopctl.errors import InputError, KoopmanError
 from pykoopctl.models.frame import Framed
+
+#: python-control keeps the parameters of a call in the system, and before SciPy 1.17 LSODA keeps
+#: its state in globals. So threads evaluate plants in turn.
+_PLANTS = threading.RLock()
 
 
 def require_plant(plant: Any) -> ct.NonlinearIOSystem:
@@ -56,9 +61,7 @@ class Wiring:
         if not self.reads_outputs:
             return x[self.read]
         y, nudged = (
-            self.plant.output(t, x, self.inputs(self._u_op + nudge, others), params or None)[
-                self.read
-            ]
+            observe(self.plant, t, x, self.inputs(self._u_op + nudge, others), params)[self.read]
             for nudge in (0.0, 0.1)
         )
         if not np.array_equal(y, nudged, equal_nan=True):
@@ -69,20 +72,27 @@ class Wiring:
         return y
 
 
+def observe(plant: ct.NonlinearIOSystem, t: float, x: Array, u: Array, params: Any) -> Array:
+    """Return the plant's outputs."""
+    with _PLANTS:
+        return plant.output(t, x, u, params or None)
+
+
 def advance(
     plant: ct.NonlinearIOSystem, dt: Timebase, t: float, x: Array, u: Array, params: Any
 ) -> Array:
     """Return the plant's next state or, if the whole loop is continuous, its derivative."""
     params = params or None  # A StateSpace warns about any other value.
     if plant.dt or not dt:
-        return plant.dynamics(t, x, u, params)
+        with _PLANTS:
+            return plant.dynamics(t, x, u, params)
 
     def rate(time: float, state: Array) -> Array:
         if not np.isfinite(value := plant.dynamics(time, state, u, params)).all():
             raise KoopmanError(f"The plant's derivative is not finite at time {time:g}.")
         return value
 
-    with np.errstate(all="ignore"):
+    with _PLANTS, np.errstate(all="ignore"):
         run = integrate.solve_ivp(rate, (t, t + dt), x, method="LSODA", **INTEGRATION)
     if not run.success:
         raise KoopmanError(f"The plant cannot be integrated past time {run.t[-1]:g}: it diverges.")
