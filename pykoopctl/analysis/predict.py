@@ -13,6 +13,7 @@ from pykoopctl.models.frame import Frame, frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.simulation import linear_states
+from pykoopctl.plotting.responses import Response
 
 #: For continuous-time simulation: far tighter than any model error of interest.
 INTEGRATION = {"rtol": 1e-10, "atol": 1e-12}
@@ -126,7 +127,7 @@ def response(
     frame: Frame, t: Array, y: Array, x: Array, u: Array, name: str
 ) -> ct.TimeResponseData:
     """Label the signals as python-control's simulations do."""
-    return ct.TimeResponseData(
+    return Response(
         t,
         y,
         x,

@@ -18,6 +18,7 @@ from pykoopctl.files.sampling import stretches, time_step
 from pykoopctl.files.text import read_text
 from pykoopctl.files.variables import load_mat, load_npz, read_variables
 from pykoopctl.files.workbook import read_workbook
+from pykoopctl.plotting.responses import Response, Responses
 
 _MAT_HEADER = re.compile(rb".{124}(\x00[\x01\x02]IM|[\x01\x02]\x00MI)", re.DOTALL)
 
@@ -102,7 +103,7 @@ def read_data(
         episodes = _episodes(records, dt, split=split)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
-    return ct.TimeResponseList(episodes) if split or records[0].episode else episodes[0]
+    return Responses(episodes) if split or records[0].episode else episodes[0]
 
 
 def _key(value: Any, what: str) -> Key:
@@ -169,7 +170,7 @@ def _signals(record: Record) -> list[Column]:
 def _response(record: Record, part: slice, step: float) -> ct.TimeResponseData:
     values = np.array([column.values[part] for column in _signals(record)])
     labels, count = _legal_labels(record), len(record.columns["inputs"])
-    return ct.TimeResponseData(
+    return Response(
         step * np.arange(values.shape[1]),
         values[count:],
         inputs=values[:count] if count else None,

@@ -1,6 +1,7 @@
 """The equations of a lifting, in LaTeX for notebooks."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from pykoopctl.checks import Array, Timebase
@@ -11,6 +12,20 @@ from pykoopctl.symbolic.program import Program
 
 _MOST_ROWS = 12
 _LONGEST_ENTRY = 120
+_GREEK = re.compile(
+    "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|"
+    "upsilon|phi|chi|psi|omega|Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Upsilon|Phi|Psi|Omega"
+)
+#: The blocks of Unicode whose symbols KaTeX may refuse in text.
+_MATHEMATICAL = range(0x2030, 0x2C00)
+#: Spellings that KaTeX and MathJax both read.
+_SPELLED = {character: "\\" + character for character in "_$#%&{} "} | {
+    "\\": r"{\backslash}",
+    "<": r"{\lt}",
+    ">": r"{\gt}",
+    "~": r"{\sim}",
+    "^": r"{\hat{\ }}",
+}
 
 
 def lifting_latex(frame: Frame, A: Array, B: Field, dt: Timebase, kind: str) -> str:
@@ -53,10 +68,22 @@ def _entries(program: Program | None, names: Sequence[str]) -> list[str] | None:
 
 
 def _name(name: str) -> str:
-    """Typeset a plain name, and spell any other by character codes, so that it stays text."""
-    if re.fullmatch(r"[A-Za-z]+[0-9]*", name):
-        import sympy
+    """Typeset a letter, or a Greek letter's name, with its index; any other name stays text."""
+    if not (plain := re.fullmatch(r"([A-Za-z]+)([0-9]*)", name)):
+        return r"\mathrm{" + "".join(map(_character, unicodedata.normalize("NFC", name))) + "}"
+    stem, index = plain.groups()
+    if len(stem) > 1:
+        stem = "\\" + stem if _GREEK.fullmatch(stem) else rf"\mathrm{{{stem}}}"
+    return f"{stem}_{{{index}}}" if index else stem
 
-        return str(sympy.latex(sympy.Symbol(name)))
-    safe = (c if c.isalnum() else rf"\unicode{{{ord(c)}}}" for c in name)
-    return r"\mathrm{" + "".join(safe) + "}"
+
+def _character(character: str) -> str:
+    if character in _SPELLED:
+        return _SPELLED[character]
+    if character.isascii() and character.isalnum():
+        return character
+    if not character.isprintable() or unicodedata.category(character).startswith("M"):
+        return rf"\text{{[U+{ord(character):04X}]}}"
+    if ord(character) in _MATHEMATICAL:
+        return f"{{{character}}}"
+    return rf"\text{{{character}}}"

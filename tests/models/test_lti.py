@@ -99,8 +99,7 @@ def test_names_stay_text_in_notebooks_and_plots():
         assert "<b>" not in html
         assert "&lt;b&gt;" in html
     latex = lpv._repr_latex_()
-    assert latex.count("$") == 4
-    assert "oops{" not in latex.replace(r"oops\unicode", "")
+    assert r"\mathrm{{\lt}b{\gt}\${\backslash}oops\{\$}" in latex
     run = table.simulate(np.arange(5), 0.1, [0.2])
     for plot in (
         table.plot,
