@@ -161,7 +161,7 @@ def error_system(
     aligned = align(lpv, model, region)
     C, labels = _weighted(outputs, aligned, frame.states)
     subject = Subject(
-        aligned.A.copy(),
+        aligned.A,
         C,
         bool(lpv.dt),
         aligned.B,
@@ -169,6 +169,7 @@ def error_system(
         frame.signals,
         labels,
         _FITTED if inner.fitted else _SAMPLED if inner.sampled else "",
+        aligned.trust,
     )
     return ErrorSystem(region, discount, lpv, aligned, subject)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.files.checksum import checksum, is_edited
 from pykoopctl.files.model_reading import from_record
 from pykoopctl.files.model_writing import Model, Record, plain, to_record
 from pykoopctl.files.paths import as_path, read_file, write_file
@@ -45,7 +46,7 @@ def save(model: KoopmanStateSpace | KoopmanLPV, path: str | os.PathLike[str]) ->
     if path.suffix.lower() == ".mat":
         write_file(path, _matlab(model, record))
         return
-    entries = {"format": FORMAT, "version": VERSION} | record
+    entries = {"format": FORMAT, "version": VERSION} | record | {"checksum": checksum(record)}
     lines = (
         f"  {json.dumps(k)}: {json.dumps(v, default=plain, allow_nan=False)}"
         for k, v in entries.items()
@@ -62,19 +63,30 @@ def save(model: KoopmanStateSpace | KoopmanLPV, path: str | os.PathLike[str]) ->
 def load(path: str | os.PathLike[str]) -> KoopmanStateSpace | KoopmanLPV:
     """Read a model that `save` wrote as JSON. No code in the file is ever run.
 
-    A certificate is checked again. If it fails, a warning says so and the certificate is void.
+    A certificate is checked again. If it fails, or the file was edited, a warning says so and the
+    certificate is void.
     """
     path = as_path(path)
     record = _read(path)
     try:
-        model = from_record(record)
+        model, edited = from_record(record), is_edited(record)
     except (KeyError, TypeError, ValueError, IndexError, OverflowError) as error:
         cause = f"the entry {error} is missing or unknown" if isinstance(error, KeyError) else error
         raise InputError(
             f"{path} is damaged: {str(cause).rstrip('.')}. Save the model again."
         ) from None
-    certificate = model.certificate if isinstance(model, KoopmanStateSpace) else None
-    if certificate is not None and can_verify(certificate) and not certificate.verify():
+    if isinstance(model, KoopmanLPV):
+        if not edited:
+            return model
+        warnings.warn(
+            f"{path} was edited, so its model is no longer known to be the plant. It is taken as "
+            "fitted: not exact, and with bounds that are relative to it. Lift the plant again.",
+            KoopmanWarning,
+            stacklevel=2,
+        )
+        return from_record(record | {"fitted": True, "tangent": None})
+    certificate = model.certificate
+    if certificate and (edited or (can_verify(certificate) and not certificate.verify())):
         warnings.warn(
             f"The certificate in {path} does not hold for its model, so it is void. The file may "
             "have been edited; call certify() again.",

@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 from pykoopctl import checks
-from pykoopctl.checks import Array
+from pykoopctl.checks import Array, Timebase
 from pykoopctl.files.model_writing import Model, Record
-from pykoopctl.models.certificate import Certificate, ResidualShare, Subject
+from pykoopctl.models.certificate import Certificate, ResidualShare, Subject, Trust
 from pykoopctl.models.dictionaries import require_size
-from pykoopctl.models.frame import Frame
+from pykoopctl.models.frame import Frame, Tangent
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.observables import Observables, Terms
@@ -21,7 +21,8 @@ _REGIONS = {"box": box, "grid": grid, "points": points}
 
 def from_record(record: Record) -> Model:
     """Build the model. A damaged record raises `InputError`, or a key, type or value error."""
-    frame, dt, name = _read_frame(record), checks.timebase(record["dt"]), _text(record["name"])
+    dt, name = checks.timebase(record["dt"]), _text(record["name"])
+    frame = _read_frame(record, dt)
     n, m, p = len(frame.observables), len(frame.inputs), len(frame.outputs)
     A, C, D = (
         checks.matrix(record[key], shape, key)
@@ -43,6 +44,7 @@ def from_record(record: Record) -> Model:
             residual=_read_residual(record, frame),
             fitted=bool(record["fitted"]),
             sampled=bool(record["sampled"]),
+            traced=bool(record.get("traced")),
             name=name,
         )
     model.update_names(
@@ -63,7 +65,7 @@ def _texts(values: Any) -> tuple[str, ...]:
     return tuple(map(_text, values))
 
 
-def _read_frame(record: Record) -> Frame:
+def _read_frame(record: Record, dt: Timebase) -> Frame:
     states, inputs, outputs, texts = (
         _texts(record[key]) for key in ("states", "inputs", "outputs", "observables")
     )
@@ -80,7 +82,12 @@ def _read_frame(record: Record) -> Frame:
         checks.vector(point[key], names, "operating_point")
         for key, names in (("inputs", inputs), ("outputs", outputs))
     )
-    return Frame(phi, inputs, outputs, u_op, y_op, checks.integer(record["delays"], "delays"))
+    if (tangent := record.get("tangent")) is not None:
+        A = checks.matrix(tangent["A"], (len(states), len(states)), "The tangent's A")
+        B = checks.matrix(tangent["B"], (len(states), len(inputs)), "The tangent's B")
+        tangent = Tangent(A, B, dt)
+    delays = checks.integer(record["delays"], "delays")
+    return Frame(phi, inputs, outputs, u_op, y_op, delays, tangent)
 
 
 def _read_certificate(
@@ -97,6 +104,7 @@ def _read_certificate(
     if share is not None:
         gain = math.inf if share["gain"] is None else number(share["gain"])
         share = ResidualShare(gain, number(share["peak"]), checks.matrix(share["X"], A.shape, "X"))
+    compared = record.get("compared")
     subject = Subject(
         A,
         checks.matrix(record["C"], (len(outputs), len(A)), "The certificate's C"),
@@ -106,6 +114,7 @@ def _read_certificate(
         frame.signals,
         outputs,
         _text(record["relative_to"]),
+        None if compared is None else Trust(checks.integer(compared, "compared")),
     )
     return Certificate(
         gamma=number(record["gamma"]),

@@ -44,6 +44,7 @@ def to_record(model: Model) -> Record:
         "offset": phi.offset,
         "recovery": phi.recovery,
         "operating_point": {"states": phi.origin, "inputs": frame.u_op, "outputs": frame.y_op},
+        "tangent": frame.tangent and {"A": frame.tangent.A, "B": frame.tangent.B},
         **{name: checks.real_array(getattr(model, name), f"The model's {name}") for name in "ACD"},
     }
     if isinstance(model, KoopmanStateSpace):
@@ -60,7 +61,7 @@ def to_record(model: Model) -> Record:
             "This LPV model needs its plant, a Python function, which cannot be saved. Write the "
             "plant with plant(), or save an LTI model of it. Nothing was written."
         )
-    flags = {"fitted": inner.fitted, "sampled": inner.sampled}
+    flags = {"fitted": inner.fitted, "sampled": inner.sampled, "traced": inner.traced}
     return record | flags | {"B": _field(inner.B), "residual": _field(inner.residual)}
 
 
@@ -72,6 +73,7 @@ def _certificate(certificate: Certificate) -> Record:
         "C": subject.C,
         "outputs": subject.outputs,
         "relative_to": subject.caveat,
+        "compared": subject.trust and subject.trust.compared,
         "B": _field(subject.B),
         "residual": _field(subject.residual),
         "residual_share": share and {"gain": _finite(share.gain), "peak": share.peak, "X": share.X},

@@ -77,6 +77,8 @@ def lift(
     limits = None if region is None else region.limits(signals)
     extent = None if limits is None else (limits[0][: plant.nstates], limits[1][: plant.nstates])
     setting = Setting.of(plant, operating_point, limits)
+    if region is not None and setting.plant.traced:
+        setting = replace(setting, plant=setting.plant.trusted_at(region.probes(signals))[0])
     dynamics, u_op, probes = setting.plant, setting.u_op, setting.probes
     if observables is None:
         observables = find_closure(dynamics, setting.x_op, u_op, probes)
@@ -109,6 +111,7 @@ def lift(
         frame=Frame(phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op, tangent=tangent),
         residual=r,
         plant=dynamics,
+        traced=bool(dynamics.traced),
         sampled=isinstance(plant, SampledPlant),
         name=f"{plant.name}_lifted",
     )

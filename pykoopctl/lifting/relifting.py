@@ -9,19 +9,23 @@ from pykoopctl.lifting.successor import at_input, successor
 from pykoopctl.models.dynamics import Dynamics, Map
 from pykoopctl.models.frame import Frame, frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of
+from pykoopctl.models.regions import Region
+from pykoopctl.models.resolving import probe_points
 from pykoopctl.models.span import TOLERANCE
 from pykoopctl.symbolic.fields import Field, Formula
 from pykoopctl.symbolic.program import Program
 
 
-def residual_about(plant: Dynamics, frame: Frame, A: Array, probes: Array) -> Field | None:
-    """Return Φ(f(x, u_op)) - A Φ(x), or None if it is zero. Functions are judged at `probes`."""
+def residual_about(plant: Dynamics, frame: Frame, A: Array, region: Region) -> Field | None:
+    """Return Φ(f(x, u_op)) - A Φ(x), or None if it is zero. Functions are judged on `region`."""
+    probes = probe_points(frame.rest, region.limits(plant.signals), 1024)
     phi, x = frame.observables, probes[: len(plant.states)]
     unforced = at_input(successor(plant, phi, probes), len(x), frame.u_op)
     if isinstance(unforced, Program) and phi.program is not None:
         found = decompose(unforced, phi.program, plant.states, phi.origin, x)
         closed = found.closed & np.isclose(A, found.weights, rtol=1e-14, atol=0).all(axis=1)
     else:
+        x = region.probes(plant.states)
         z, successors = phi(x), unforced(x)
         with np.errstate(all="ignore"):
             size = (np.abs(successors) + np.abs(A) @ np.abs(z)).max(axis=1, keepdims=True)

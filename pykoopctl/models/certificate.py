@@ -16,19 +16,41 @@ from pykoopctl.lmi.storage import whitening
 from pykoopctl.models.regions import Box, Region
 from pykoopctl.models.sweep import Query, sweep
 from pykoopctl.progress import Clock
+from pykoopctl.read_only import ReadOnlyArrays
 from pykoopctl.symbolic.fields import Field, Formula, Opaque
+from pykoopctl.symbolic.tracing import Traced
 
 _METHODS = {
     "auto": "branch and bound on enclosures of B",
     "polytope": "the vertices of a polytope around B, confirmed by enclosures",
     "lfr": "a linear fractional representation of B, confirmed by enclosures",
     "grid": "a check of every point; nothing is proven between them",
-    "sampled": "the plant is a Python function, so the box was only searched",
+    "sampled": "B has no formula, as for a Python function, so the box was only searched",
 }
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class Trust:
+    """Formulas traced from Python functions, and at how many points they were `compared`."""
+
+    compared: int
+    parts: tuple[Traced, ...] = ()
+
+    def holds(self, region: Region, signals: tuple[str, ...]) -> bool:
+        """Compare again, with the functions that are at hand."""
+        return all(part.mismatch(region.probes(signals)) is None for part in self.parts)
+
+    def __str__(self) -> str:
+        if not self.compared:
+            return "traced from a Python function that is no longer at hand to compare it with"
+        return (
+            f"traced from Python code, and compared with it at {self.compared:,} points of the "
+            "region. The bound is for that formula"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Subject(ReadOnlyArrays):
     """The error dynamics e⁺ = A e + (B(p) - B̂) u + r(p), ε = C e, less B̂ and the region.
 
     `outputs` labels the rows of C, weights included. `caveat` says what B stands for, if that is
@@ -43,6 +65,7 @@ class Subject:
     signals: tuple[str, ...]
     outputs: tuple[str, ...]
     caveat: str = ""
+    trust: Trust | None = None
 
     def channel(self, discount: float | None) -> Channel:
         """Return the dynamics of the error weighted by discount**time."""
@@ -111,11 +134,18 @@ class Certificate:
     residual: ResidualShare | None
     _subject: Subject
     _witnesses: Array
+    #: The model's own arrays, each beside a copy from when it was certified.
+    _ties: tuple[tuple[Array, Array], ...] = ()
+
+    @property
+    def _void(self) -> bool:
+        return not (math.isfinite(self.gamma) and all(np.array_equal(*tie) for tie in self._ties))
 
     @property
     def proven(self) -> bool:
         """Whether the bound covers every point of `region`, and is not just sampled."""
-        return self.method != "sampled" and math.isfinite(self.gamma)
+        trust = self._subject.trust
+        return not (self._void or self.method == "sampled" or (trust and not trust.compared))
 
     def verify(self) -> bool:
         """Check the claim again, over the whole region, with NumPy and no solver."""
@@ -124,7 +154,9 @@ class Certificate:
         X, B_hat = np.asarray(self.X, dtype=float), np.asarray(self.B_hat, dtype=float)
         if X.shape != (n, n) or B_hat.shape != (n, m):
             return False
-        if not (math.isfinite(self.gamma) and np.isfinite(X).all() and np.isfinite(B_hat).all()):
+        if self._void or not (np.isfinite(X).all() and np.isfinite(B_hat).all()):
+            return False
+        if subject.trust and not subject.trust.holds(self.region, subject.signals):
             return False
         search = sweep(subject.B, self.region, subject.signals)
         hints = self._witnesses[:, self.region.covers(subject.signals, self._witnesses)]
@@ -165,7 +197,7 @@ class Certificate:
         return maps is not None and all(np.linalg.norm(M @ inputs, 2) <= 1 for M in maps)
 
     def _rows(self) -> list[tuple[str, str]]:
-        if math.isinf(self.gamma):
+        if self._void:
             return [("Void", "the model was edited after it was certified; call certify() again")]
         subject, share = self._subject, self.residual
         name, size = ("l2 gain", "2") if self.p == "inf" else ("generalised H2", "inf")
@@ -189,7 +221,8 @@ class Certificate:
         stays = "stay in" if isinstance(self.region, Box) else "stay on"
         rows += [("Region", f"trajectories must {stays} {self.region}")]
         rows += [("Relative to", subject.caveat)] if subject.caveat else []
-        method = self.method if self.proven else "sampled, not proven"
+        rows += [("Formula", str(subject.trust))] if subject.trust else []
+        method = self.method if self.proven else f"{self.method}, not proven"
         tight = f"frozen systems reach {self.lower:.6g}; gap to the LMI optimum {self.gap:.2%}"
         return [*rows, ("Method", f"{method} ({_METHODS[self.method]})"), ("Tightness", tight)]
 
@@ -211,11 +244,11 @@ def rounded_up(value: float, digits: int = 7) -> str:
     return f"{math.ceil(value / step) * step:.{digits}g}"
 
 
-def bound_to(certificate: Certificate, A: Array, B_hat: Array) -> Certificate:
-    """Return the certificate on a model's own arrays, so that editing them fails `verify`."""
-    if not (np.array_equal(A, certificate._subject.A) and np.array_equal(B_hat, certificate.B_hat)):
+def bound_to(certificate: Certificate, A: Array, B: Array, C: Array, D: Array) -> Certificate:
+    """Return the certificate tied to a model's own arrays, so that editing them voids it."""
+    if not (np.array_equal(A, certificate._subject.A) and np.array_equal(B, certificate.B_hat)):
         return voided(certificate)
-    return replace(certificate, B_hat=B_hat, _subject=replace(certificate._subject, A=A))
+    return replace(certificate, B_hat=B, _ties=tuple((M, M.copy()) for M in (A, B, C, D)))
 
 
 def settles(

@@ -1,5 +1,6 @@
 """Any python-control plant as a pair of functions on batches of points."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,9 +10,10 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.symbolic.operations import NoFormulaError, TooLongError
 from pykoopctl.symbolic.program import Program
-from pykoopctl.symbolic.tracing import agree, trace
+from pykoopctl.symbolic.tracing import Traced, agree, trace
 
 #: Maps (signals, points) to (values, points). It is a `Program` where a formula is known.
 Map = Callable[[Array], Array]
@@ -21,7 +23,10 @@ _OTHER_TIMES = (0.37, 1.0, 61.3, 1e6 + 0.7)
 
 @dataclass(frozen=True)
 class Dynamics:
-    """x⁺ = update(x, u), or its derivative, and y = output(x, u), with x stacked above u."""
+    """x⁺ = update(x, u), or its derivative, and y = output(x, u), with x stacked above u.
+
+    `traced` holds those of the two whose formulas come from Python functions.
+    """
 
     states: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -29,6 +34,7 @@ class Dynamics:
     dt: Timebase
     update: Map
     output: Map
+    traced: tuple[Traced, ...] = ()
 
     @staticmethod
     def checked(plant: Any) -> ct.NonlinearIOSystem:
@@ -60,12 +66,37 @@ class Dynamics:
             outputs = tuple(plant.output_labels) if named else states
             if len(outputs) != len(states):
                 raise InputError("A plant with no output function has one output for each state.")
-            return Dynamics(states, inputs, outputs, plant.dt, update.traced(probes), same)
+            return Dynamics(states, inputs, outputs, plant.dt, update, same)._with_formulas(probes)
         if not plant.noutputs:
             raise InputError("The plant has an output function, so it must name its outputs=.")
         output = replace(update, function=plant.outfcn, size=plant.noutputs, role="output")
-        maps = update.traced(probes), output.traced(probes)
-        return Dynamics(states, inputs, tuple(plant.output_labels), plant.dt, *maps)
+        outputs = tuple(plant.output_labels)
+        return Dynamics(states, inputs, outputs, plant.dt, update, output)._with_formulas(probes)
+
+    def _with_formulas(self, probes: Array) -> "Dynamics":
+        plant = self
+        for function in self.update, self.output:
+            if isinstance(function, _Pointwise) and (formula := function.formula(probes)):
+                origin = (
+                    () if function.is_formula else (Traced.of(function.role, formula, function),)
+                )
+                plant = plant._with(function.role, formula, plant.traced + origin)
+        return plant
+
+    def _with(self, role: str, function: Any, traced: tuple[Traced, ...]) -> "Dynamics":
+        return replace(self, **{role: function}, traced=traced)
+
+    def trusted_at(self, points: Array) -> tuple["Dynamics", Array | None]:
+        """Go back to each Python function that its formula misses at any of `points`.
+
+        Also return such a point, if there is one.
+        """
+        plant, missed = self, None
+        for part in self.traced:
+            if (point := part.mismatch(points)) is not None:
+                others = tuple(other for other in plant.traced if other is not part)
+                plant, missed = plant._with(part.name, part.original.function, others), point
+        return plant, missed
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -82,6 +113,10 @@ class _Pointwise:
     states: int
     size: int
     role: str
+
+    @property
+    def is_formula(self) -> bool:
+        return getattr(self.function, "is_formula", False) is True
 
     def __call__(self, points: Array, t: float = 0.0) -> Array:
         values = np.empty((points.shape[1], self.size))
@@ -113,9 +148,11 @@ class _Pointwise:
             )
         return value.ravel()
 
-    def traced(self, probes: Array) -> Map:
-        """Return this function's formula if it has one, and otherwise the function itself."""
-        values = self(probes)
+    def formula(self, probes: Array) -> Program | None:
+        """Return this function's formula, if it has one that gives its values at `probes`."""
+        timed = self._traced()
+        program = timed and replace(timed, arity=len(probes))
+        values = program(probes) if program and self.is_formula else self(probes)
         defined = np.flatnonzero(np.isfinite(values).all(axis=0))
         if not len(defined):
             raise InputError(
@@ -123,14 +160,33 @@ class _Pointwise:
                 f"as {checks.describe_point(self.signals, probes[:, 0])}. Check it, and say where "
                 "it is defined with region= or operating_point=."
             )
-        timed = np.vstack([probes, np.zeros(probes.shape[1])])
-        program = trace(lambda p: self._raw(p[-1], p[:-1]), timed, values)
+        if self.is_formula:
+            return program
+        if timed and not agree(timed(np.vstack([probes, np.zeros(probes.shape[1])])), values):
+            timed = program = None
         some = defined[:: max(1, len(defined) // 6)]
-        if (program and len(probes) in program.axes) or not all(
+        if (timed and len(probes) in timed.axes) or not all(
             agree(self(probes[:, some], t), values[:, some]) for t in _OTHER_TIMES
         ):
             raise InputError(
                 f"The plant's {self.role} function depends on time, or on something besides its "
                 "states and inputs. Make what varies a state or an input."
             )
-        return replace(program, arity=len(probes)) if program else self
+        return program
+
+    def _traced(self) -> Program | None:
+        """Return the formula in the signals and, last, the time."""
+        try:
+            program = trace(lambda p: self._raw(p[-1], p[:-1]), len(self.signals) + 1)
+        except TooLongError as error:
+            if self.is_formula:
+                raise InputError(f"The plant cannot be used: {error}.") from None
+            warnings.warn(
+                f"The plant's {self.role} function will only be sampled, which is slow: {error}.",
+                KoopmanWarning,
+                stacklevel=2,
+            )
+            return None
+        except NoFormulaError:
+            return None
+        return program if len(program.outputs) == self.size else None

@@ -46,6 +46,7 @@ class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):
         plant: Dynamics | None = None,
         fitted: bool = False,
         sampled: bool = False,
+        traced: bool = False,
         name: str | None = None,
     ) -> None:
         # B and the residual (one column) are functions of `frame.signals`, in physical units.
@@ -53,6 +54,7 @@ class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):
         self._frame = frame
         self._input_matrix, self._residual = B, residual
         self._plant, self._fitted, self._sampled = plant, fitted, sampled
+        self._traced = traced
         ct.NonlinearIOSystem.__init__(
             self,
             self._update,
@@ -150,10 +152,13 @@ class Internals:
     plant: Dynamics | None
     fitted: bool
     sampled: bool
+    traced: bool
 
 
 def internals_of(lpv: KoopmanLPV) -> Internals:
-    return Internals(lpv._input_matrix, lpv._residual, lpv._plant, lpv._fitted, lpv._sampled)
+    return Internals(
+        lpv._input_matrix, lpv._residual, lpv._plant, lpv._fitted, lpv._sampled, lpv._traced
+    )
 
 
 def require_lpv(lpv: Any) -> KoopmanLPV:

@@ -52,7 +52,7 @@ class KoopmanStateSpace(Framed, ct.StateSpace):
             self.B, self.D = np.zeros((len(A), 0)), np.zeros((len(C), 0))
             self.set_inputs(0)
         self._frame = frame
-        self._certificate = certificate and bound_to(certificate, self.A, self.B)
+        self._certificate = certificate and bound_to(certificate, self.A, self.B, self.C, self.D)
         self._certified = copy.deepcopy(self._definition())
 
     def _definition(self) -> tuple[Any, ...]:

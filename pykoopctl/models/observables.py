@@ -1,7 +1,8 @@
 """The map from a plant's state to the lifted state, and back."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from pykoopctl.read_only import ReadOnlyArrays
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.parser import parse
 from pykoopctl.symbolic.program import Program
-from pykoopctl.symbolic.tracing import agree, trace
+from pykoopctl.symbolic.tracing import Traced, agree, trace
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,10 @@ class FunctionTerm:
                 f"The observable {name} must take the state vector and return a number, but "
                 f"fails with {type(error).__name__}: {error}"
             ) from error
-        program = trace(function, probes, values)
+        program = None
+        with contextlib.suppress(NoFormulaError):
+            if agree((traced := trace(function, len(probes)))(probes), values):
+                program = traced
         try:
             with np.errstate(all="ignore"):
                 batches = agree(np.reshape(function(probes.copy()), values.shape), values)
@@ -99,6 +103,15 @@ class Terms:
         """The formula of Φ, if every term has one."""
         program, rest = self._formulas
         return None if rest else program
+
+    @property
+    def traced(self) -> tuple[Traced, ...]:
+        """The terms whose formulas come from Python functions."""
+        return tuple(
+            Traced.of(term.label, term.program, replace(term, takes_batches=False))
+            for term in self.items
+            if not isinstance(term, str) and term.program and not isinstance(term.function, Program)
+        )
 
     @cached_property
     def constant(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import control as ct
 import numpy as np
@@ -121,6 +121,8 @@ class _Equations:
     program: Program
     parameters: tuple[str, ...]
     text: str
+    #: On stand-ins it does just what it does on numbers, so its trace needs no comparison.
+    is_formula: ClassVar[bool] = True
 
     def __repr__(self) -> str:
         return self.text

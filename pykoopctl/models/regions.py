@@ -1,5 +1,6 @@
 """Where a bound holds: a product grid, scattered points, or a box."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -12,14 +13,21 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
+from pykoopctl.read_only import read_only
 from pykoopctl.symbolic.exploring import scatter
+
+#: The most points at which a Python function is called to check one claim.
+MAX_FUNCTION_POINTS = 2_000_000
 
 
 class Region(ABC):
     """A set of states and inputs, keyed by their names. `grid`, `points` and `box` make one."""
 
     def __init__(self, values: Mapping[str, Array]) -> None:
-        self._values = dict(values)
+        self._values = {name: read_only(value) for name, value in values.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._values,)
 
     @property
     def values(self) -> Mapping[str, Array]:
@@ -70,6 +78,10 @@ class Region(ABC):
     def spread(self, signals: Sequence[str], count: int) -> Array:
         """Return about `count` points (signals, points) of the region, always the same ones."""
 
+    @abstractmethod
+    def probes(self, signals: Sequence[str]) -> Array:
+        """Return the points (signals, points) at which a Python function is held to a claim."""
+
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Region)
@@ -91,22 +103,41 @@ class Box(Region):
     def spread(self, signals: Sequence[str], count: int) -> Array:
         return scatter(*self.limits(signals), count)
 
+    def probes(self, signals: Sequence[str]) -> Array:
+        ends = np.column_stack(self.limits(signals))
+        corners = list(itertools.islice(itertools.product(*ends), 2**14))
+        return np.unique(np.hstack([np.transpose(corners), self.spread(signals, 4096)]), axis=1)
+
     def __str__(self) -> str:
         return f"the box {self._ranges()}"
 
 
-class Grid(Region):
-    """Every combination of the values on its axes."""
+class Finite(Region):
+    """Points that can be counted and visited."""
+
+    @abstractmethod
+    def count(self, signals: Sequence[str]) -> int:
+        """Return how many points must be visited if only `signals` matter."""
+
+    @abstractmethod
+    def take(self, signals: Sequence[str], indices: np.ndarray) -> Array:
+        """Return those points, by number, as (signals, points)."""
 
     def __len__(self) -> int:
         return self.count(list(self._values))
 
+    def probes(self, signals: Sequence[str]) -> Array:
+        every = self.count(signals) <= MAX_FUNCTION_POINTS
+        return self.spread(signals, MAX_FUNCTION_POINTS if every else 2**16)
+
+
+class Grid(Finite):
+    """Every combination of the values on its axes."""
+
     def count(self, signals: Sequence[str]) -> int:
-        """Return how many points must be visited if only `signals` matter."""
         return math.prod(len(self._values[name]) for name in signals)
 
     def take(self, signals: Sequence[str], indices: np.ndarray) -> Array:
-        """Return those points, by number, as (signals, points)."""
         axes = [self._values[name] for name in signals]
         places = np.unravel_index(indices, [len(axis) for axis in axes]) if axes else ()
         rows = [axis[place] for axis, place in zip(axes, places, strict=True)]
@@ -125,14 +156,11 @@ class Grid(Region):
         return f"the {self.count(list(self._values)):,} grid points with {self._ranges()}"
 
 
-class Points(Region):
+class Points(Finite):
     """A list of points."""
 
-    def __len__(self) -> int:
-        return len(next(iter(self._values.values())))
-
     def count(self, signals: Sequence[str]) -> int:
-        return len(self) if signals else 1
+        return len(next(iter(self._values.values()))) if signals else 1
 
     def take(self, signals: Sequence[str], indices: np.ndarray) -> Array:
         rows = [self._values[name][indices] for name in signals]

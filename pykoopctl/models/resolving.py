@@ -34,7 +34,7 @@ def resolve_observables(
     states = tuple(states)
     centre = np.zeros(len(states)) if origin is None else origin
     probes = probe_points(centre, extent, 1024)
-    given = _expanded(observables, states, centre, extent, probes[:, :: probes.shape[1] // 48])
+    given = _expanded(observables, states, centre, extent, probes)
     names = [quoted(state) for state in states]
     candidates = Terms(states, (*names, *given))
     offset = _offset(candidates, origin)

@@ -154,6 +154,10 @@ class _HeldInput:
     dt: float
     substeps: int
 
+    @property
+    def is_formula(self) -> bool:
+        return getattr(self.rate, "is_formula", False)
+
     def __repr__(self) -> str:
         return f"the flow of {self.rate!r}"
 

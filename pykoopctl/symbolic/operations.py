@@ -8,9 +8,11 @@ import math
 import operator
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
+
+from pykoopctl.errors import InputError
 
 BINARY = ("add", "mul", "max")
 _NAMED = ("sin", "cos", "exp", "log", "tanh", "sinh", "cosh", "arctan", "arcsin", "sign")
@@ -39,6 +41,10 @@ NUMERIC: dict[str, Callable[..., Any]] = {
 
 class NoFormulaError(Exception):
     """A computation cannot be written with the known operations, or grows too large."""
+
+
+class TooLongError(NoFormulaError, InputError):
+    """A formula is past the limit on operations. With no other way to go, that is a refusal."""
 
 
 def apply(op: str, a: Any, b: Any = None) -> Any:
@@ -147,17 +153,28 @@ class Scalar:
 
     def __getattr__(self, name: str) -> Any:
         # On an array of objects, numpy.sin calls each element's method of that name.
-        if name not in FUNCTIONS:
-            raise AttributeError(name)
-        return lambda: FUNCTIONS[name](self)
+        if name in FUNCTIONS:
+            return lambda: FUNCTIONS[name](self)
+        if isinstance(vars(np).get(name), np.ufunc):
+            return lambda *_: self.refuse(f"it calls numpy.{name}")
+        raise AttributeError(name)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if method != "__call__" or options or ufunc.__name__ not in _UFUNCS:
-            return NotImplemented
+            self.refuse(f"it calls numpy.{ufunc.__name__}")
         elementwise = np.frompyfunc(_UFUNCS[ufunc.__name__], len(inputs), 1)
         return elementwise(*(np.asarray(value, dtype=object) for value in inputs))
 
+    def refuse(self, reason: str) -> NoReturn:
+        """Stop a computation that no formula can follow."""
+        raise NoFormulaError(reason)
+
     def _branch(self, *_: object) -> bool:
-        raise NoFormulaError("it branches on the value of a signal")
+        self.refuse("it branches on the value of a signal")
+
+    def _convert(self, *_: object) -> Any:
+        self.refuse("it needs a signal as a plain number")
 
     __bool__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _branch
+    __float__ = __int__ = __round__ = __hash__ = _convert
+    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = _convert

@@ -8,15 +8,27 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.symbolic.operations import BINARY, NUMERIC, UNARY, NoFormulaError, Scalar, apply
+from pykoopctl.symbolic.operations import (
+    BINARY,
+    NUMERIC,
+    UNARY,
+    NoFormulaError,
+    Scalar,
+    TooLongError,
+    apply,
+)
 
 MAX_STEPS = 200_000
 _CHUNK = 16_384
+_TOO_LONG = (
+    f"the formula takes more than the limit of {MAX_STEPS:,} operations; use fewer observables, "
+    "or sample() with a shorter dt or a larger tolerance"
+)
 
 
 class Step(NamedTuple):
@@ -41,6 +53,8 @@ class Program:
         tape = _Tape()
         with np.errstate(all="ignore"):
             results = list(function([tape.push(Step("arg", (), i)) for i in range(arity)]))
+        if tape.refusal is not None:  # The function caught it, and went a way that numbers do not.
+            raise tape.refusal
         outputs = [tape.position(result) for result in results]
         return _pruned(arity, list(tape.positions), outputs)
 
@@ -117,17 +131,22 @@ class _Tape:
 
     def __init__(self) -> None:
         self.positions: dict[Step, int] = {}
+        self.refusal: NoFormulaError | None = None
+
+    def refuse(self, error: NoFormulaError) -> NoReturn:
+        self.refusal = error
+        raise error
 
     def push(self, step: Step) -> "_Node":
         if len(self.positions) >= MAX_STEPS:
-            raise NoFormulaError(f"it takes more than {MAX_STEPS:,} operations")
+            self.refuse(TooLongError(_TOO_LONG))
         return _Node(self, self.positions.setdefault(step, len(self.positions)))
 
     def position(self, value: Any) -> int:
         if isinstance(value, _Node):
             return value.index
         if not math.isfinite(value):
-            raise NoFormulaError(f"it holds a constant that is {value}")
+            self.refuse(NoFormulaError(f"it holds a constant that is {value}"))
         return self.push(Step("const", (), float(value))).index
 
 
@@ -136,6 +155,9 @@ class _Node(Scalar):
 
     def __init__(self, tape: _Tape, index: int) -> None:
         self.tape, self.index = tape, index
+
+    def refuse(self, reason: str) -> NoReturn:
+        self.tape.refuse(NoFormulaError(reason))
 
     def apply(self, op: str, other: Any) -> Any:
         if op in UNARY:

@@ -52,6 +52,7 @@ def test_exact_liftings(seed, inputs):
     [(name, {}) for name in kc.gallery.__all__]
     + [("pendulum", {"dt": 0}), ("dc_motor", {"dt": 0})],
 )
+@pytest.mark.filterwarnings("ignore:The plant is unstable at its operating point")
 def test_the_gallery_keeps_to_its_tubes(name, options):
     example = getattr(kc.gallery, name)(**options)
     lpv, plant, region = example.lift(), example.plant, example.region

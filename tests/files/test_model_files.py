@@ -31,6 +31,7 @@ def assert_same(first, second):
     np.testing.assert_allclose(*runs, rtol=1e-13)
 
 
+@pytest.mark.filterwarnings("ignore:The plant is unstable at its operating point")
 @pytest.mark.parametrize(
     ("name", "options"),
     [("paper", {}), ("two_tanks", {}), ("dc_motor", {}), ("van_der_pol", {"dt": 0})],
