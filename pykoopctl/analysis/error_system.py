@@ -12,9 +12,11 @@ from pykoopctl import checks
 from pykoopctl.analysis.alignment import Aligned, align
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.lifting.relifting import plant_of_model
 from pykoopctl.lifting.residuals import forcing
 from pykoopctl.lmi.channel import Channel
 from pykoopctl.models.certificate import Subject
+from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of, require_lpv
 from pykoopctl.models.regions import Region, as_region
@@ -84,6 +86,11 @@ class Parts:
     @property
     def channel(self) -> Channel:
         return self.subject.channel(self.discount)
+
+    @property
+    def plant(self) -> Dynamics:
+        """The plant as it is trusted on this region."""
+        return self.aligned.plant or plant_of_model(self.lpv)
 
     def forcing(self) -> Field:
         """Return w = (B - B̂) v + r, which drives the error."""

@@ -21,6 +21,7 @@ from pykoopctl.analysis.tube import error_tube
 from pykoopctl.checks import Array
 from pykoopctl.display import text_table
 from pykoopctl.lifting.relifting import plant_of_model
+from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.plotting.signals import plot_errors, plot_trajectories
@@ -86,9 +87,11 @@ def _has_amplitude_bound(error: ErrorSystem) -> bool:
     return error.discount is None and contraction(parts_of(error))[0] > 0
 
 
-def plant_response(lpv: KoopmanLPV, timepts: Any, inputs: Any, x0: Any) -> ct.TimeResponseData:
-    """Simulate the plant behind an LPV model."""
-    frame, plant = frame_of(lpv), plant_of_model(lpv)
+def plant_response(
+    lpv: KoopmanLPV, timepts: Any, inputs: Any, x0: Any, plant: Dynamics | None = None
+) -> ct.TimeResponseData:
+    """Simulate `plant`, by default the one behind the LPV model."""
+    frame, plant = frame_of(lpv), plant or plant_of_model(lpv)
     t, u = read_signals(timepts, inputs, frame.inputs, lpv.dt)
     system = ct.nlsys(
         lambda t, x, u, params: plant.update(np.append(x, u)[:, None])[:, 0],
@@ -104,7 +107,7 @@ def plant_response(lpv: KoopmanLPV, timepts: Any, inputs: Any, x0: Any) -> ct.Ti
 def simulate(errors: Mapping[str, ErrorSystem], timepts: Any, inputs: Any, x0: Any) -> Simulation:
     """Run the plant of some error systems, and the model of each."""
     first = parts_of(next(iter(errors.values())))
-    run = plant_response(first.lpv, timepts, inputs, x0)
+    run = plant_response(first.lpv, timepts, inputs, x0, first.plant)
     outputs, lifted_errors = {}, {}
     for name, error in errors.items():
         model = parts_of(error).aligned

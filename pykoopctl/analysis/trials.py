@@ -8,7 +8,6 @@ import numpy as np
 from pykoopctl.analysis.error_system import Parts
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.lifting.relifting import plant_of_model
 from pykoopctl.lmi.channel import time_constant
 from pykoopctl.models.certificate import Certificate
 from pykoopctl.models.lpv import internals_of
@@ -39,7 +38,7 @@ class Trials:
         if internals_of(parts.lpv).fitted:
             raise InputError("A model fitted to data has no true plant to search; use validate().")
         self.parts, self.certificate, self.steps = parts, certificate, steps
-        self.plant, self.model = plant_of_model(parts.lpv), parts.aligned
+        self.plant, self.model = parts.plant, parts.aligned
         self.states = len(self.plant.states)
         self.forcing = parts.forcing()
         self.lower, self.upper = parts.region.limits(parts.subject.signals)

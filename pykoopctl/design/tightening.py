@@ -18,7 +18,6 @@ from pykoopctl.errors import InfeasibleError, InputError, KoopmanWarning
 from pykoopctl.models.lpv import internals_of
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.regions import Box
-from pykoopctl.symbolic.fields import Opaque
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +36,7 @@ class Tube:
         subject = parts_of(on_states).subject
         if not np.allclose(subject.C, frame.observables.recovery, rtol=1e-12, atol=1e-15):
             raise InputError("An output has the name of a state but is not that state; rename it.")
-        if internals_of(lpv).fitted or any(
-            isinstance(part, Opaque) for part in (subject.B, subject.residual)
-        ):
+        if internals_of(lpv).fitted or not subject.has_formulas:
             warnings.warn(
                 "The tightened bounds are no guarantee: the LPV model is fitted to data, or has "
                 "no formula, so that its tube is sampled. Lift the plant's equations for a proof.",

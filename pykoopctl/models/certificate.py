@@ -67,6 +67,12 @@ class Subject(ReadOnlyArrays):
     caveat: str = ""
     trust: Trust | None = None
 
+    @property
+    def has_formulas(self) -> bool:
+        """Whether B and r are formulas that are known to be the plant's."""
+        opaque = isinstance(self.B, Opaque) or isinstance(self.residual, Opaque)
+        return not (opaque or (self.trust and not self.trust.compared))
+
     def channel(self, discount: float | None) -> Channel:
         """Return the dynamics of the error weighted by discount**time."""
         if discount is None:

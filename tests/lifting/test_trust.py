@@ -40,7 +40,7 @@ def test_a_hidden_branch_is_found_on_the_region_of_the_bound():
     assert not wide.proven
     assert wide.gamma == pytest.approx(0.5 / 0.5, rel=2e-3)  # At u = 10, B is a half.
     assert kc.error_tube(error, 1)[0, 1] == pytest.approx(5, rel=1e-2)
-    assert kc.worst_case(error).ratio > 0.5
+    assert kc.worst_case(error, steps=8).ratio > 0.5
 
 
 def test_lifting_on_the_region_drops_a_wrong_formula():
