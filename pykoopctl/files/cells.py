@@ -3,7 +3,6 @@
 import contextlib
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -172,8 +171,7 @@ def _elapsed(texts: list[str], *, dayfirst: bool) -> Array:
     import pandas as pd
 
     def parse(items: list[str], form: str, dayfirst: bool = False) -> Any:
-        with warnings.catch_warnings(action="ignore"):
-            return pd.to_datetime(items, format=form, dayfirst=dayfirst, utc=True, errors="coerce")
+        return pd.to_datetime(items, format=form, dayfirst=dayfirst, utc=True, errors="coerce")
 
     # Only ISO 8601 is parsed quickly, so the few distinct days are rewritten in that form.
     pieces = [re.split(r",?[ tT]+(?=\d\d?:)", text, maxsplit=1) for text in texts]

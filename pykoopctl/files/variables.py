@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,20 +21,34 @@ def load_mat(content: bytes) -> dict[str, Variable]:
     """Return the variables of a MAT file, with the fields of structs as ``struct.field``."""
     import scipy.io
 
-    with limits.parsing("binary MAT"), warnings.catch_warnings(action="error"):
+    with limits.parsing("binary MAT"), np.errstate(all="raise", under="ignore"):
         version, _ = scipy.io.matlab.matfile_version(io.BytesIO(content))
         if version == 2:
             raise InputError("This is a version 7.3 MAT file. Save it with save(..., '-v7').")
         if version == 1:
             limits.check_mat(content)
-        warnings.simplefilter("ignore", DeprecationWarning)
+        _refuse_misreading(content, version)
         loaded = scipy.io.loadmat(io.BytesIO(content))
+        if unread := [v for k, v in loaded.items() if isinstance(v, str) and k[:2] != "__"]:
+            raise ValueError(unread[0])
         return {
             path: variable
             for name, value in loaded.items()
             if not name.startswith("__")
             for path, variable in _flatten(name, value)
         }
+
+
+def _refuse_misreading(content: bytes, version: int) -> None:
+    """Refuse what SciPy would read wrongly, with no more than a warning."""
+    from scipy.io.matlab import varmats_from_mat
+
+    if version == 1:
+        names = [name for name, _ in varmats_from_mat(io.BytesIO(content))]
+        if len(set(names)) < len(names):
+            raise ValueError("two variables have the same name")
+    elif min(int.from_bytes(content[:4], "little"), int.from_bytes(content[:4], "big")) >= 2000:
+        raise ValueError("its numbers are not in IEEE format")
 
 
 def load_npz(content: bytes) -> dict[str, Variable]:

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import threading
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -13,12 +14,15 @@ from pykoopctl.files.cells import Cell
 from pykoopctl.files.columns import Record, Request, locate, matches
 from pykoopctl.files.tables import Row, Table, find_table, read_table
 
+#: Only a filter quietens openpyxl. Filters belong to the process, so one thread at a time sets it.
+_FILTERS = threading.Lock()
+
 
 def read_workbook(content: bytes, request: Request) -> Record:
     """Read the sheet that was asked for, or else the only one with the columns."""
     import openpyxl
 
-    with limits.parsing("xlsx"), warnings.catch_warnings():
+    with limits.parsing("xlsx"), _FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         sheets = openpyxl.load_workbook(
             io.BytesIO(content), read_only=True, data_only=True, keep_links=False

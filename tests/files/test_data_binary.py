@@ -222,3 +222,15 @@ def test_an_oversized_file_is_not_read(tmp_path):
 def test_files_that_cannot_be_read(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+def test_mat_files_that_scipy_would_misread_are_refused(tmp_path):
+    path, signals = tmp_path / "log.mat", {"u": np.arange(5.0), "y": np.ones(5)}
+    scipy.io.savemat(path, signals)
+    twice = path.read_bytes() + path.read_bytes()[128:]
+    scipy.io.savemat(path, signals, format="4")
+    vax = (2000).to_bytes(4, "little") + path.read_bytes()[4:]
+    for content, cause in (twice, "same name"), (vax, "IEEE"):
+        path.write_bytes(content)
+        with pytest.raises(InputError, match=cause):
+            read_data(path, inputs="u", outputs="y")
