@@ -6,7 +6,7 @@ from pykoopctl import checks
 from pykoopctl.errors import InputError
 from pykoopctl.identification.fitting import fit
 from pykoopctl.identification.framing import framed
-from pykoopctl.identification.problem import solver_for
+from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
 from pykoopctl.identification.refinement import read_refinement
 from pykoopctl.identification.regressors import Regressors
 from pykoopctl.identification.stability import read_radius, warn_if_unstable
@@ -32,7 +32,8 @@ def edmd(
     """Fit z⁺ = A z + B u to data by least squares, with z = Φ(x).
 
     On state data the default is [A B] = Z⁺ [Z; U]†; without inputs, A = Z⁺ Z†; and for a given A,
-    B = (Z⁺ - A Z) U†. A fit that is unstable comes with a `KoopmanWarning`.
+    B = (Z⁺ - A Z) U†. A `KoopmanWarning` says if the fit is unstable, if an option hides that the
+    plant is, or if the data do not determine a gain.
 
     Parameters
     ----------
@@ -54,7 +55,7 @@ def edmd(
         Fit constant offsets, and make the model's equilibrium at the mean input its
         ``operating_point``. By default, this is done for data without states.
     operating_point : control.OperatingPoint, (x, u) or dict, optional
-        A known equilibrium, in place of `offsets`.
+        A known equilibrium, in place of `offsets`. For a step test, the rest before the step.
     ridge : float
         The weight of ‖[A B]‖² beside the mean squared error, with each observable and input scaled
         to an RMS of one. Values from 1e-8 to 1e-2 are usual.
@@ -92,15 +93,11 @@ def edmd(
         what = f"A, for the observables {checks.listing(frame.observables)},"
         A = checks.matrix(A, (len(frame.observables),) * 2, what)
 
-    frame, A_hat, B, C, D = fit(
-        Regressors(record, frame, intercept),
-        solver,
-        A=A,
-        feedthrough=checks.flag(feedthrough, "feedthrough"),
-        limit=limit,
-        steps=steps,
-        relift=relift,
-    )
+    regressors = Regressors(record, frame, intercept)
+    if checks.flag(feedthrough, "feedthrough"):
+        regressors = with_feedthrough(regressors, solver)
+    problem = Problem.of(regressors, solver, A)
+    frame, A_hat, B, C, D = fit(problem, A=A, limit=limit, steps=steps, relift=relift)
     if A is None:
         warn_if_unstable(A_hat, frame, record.dt)
     return KoopmanStateSpace(A_hat, B, C, D, record.dt, frame=frame, name=name)

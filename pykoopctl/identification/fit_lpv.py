@@ -1,19 +1,24 @@
 """A bilinear or LPV Koopman model from data."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.identification.fitting import fit
 from pykoopctl.identification.framing import framed
-from pykoopctl.identification.problem import solver_for
+from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
+from pykoopctl.identification.records import Record
 from pykoopctl.identification.refinement import read_refinement
 from pykoopctl.identification.regressors import Regressors
 from pykoopctl.identification.scheduling import read_scheduling
 from pykoopctl.identification.stability import read_radius, warn_if_unstable
 from pykoopctl.models.lpv import KoopmanLPV
+
+#: Signals that cover less than this share of their range are taken to rest, but for noise.
+_RESTING = 0.2
 
 
 def fit_lpv(
@@ -43,7 +48,7 @@ def fit_lpv(
         As for `edmd`.
     scheduling : list or dictionary, optional
         The terms sⱼ, as expressions or dictionaries of the states and inputs. By default they are
-        the observables, which makes the model bilinear.
+        the observables, which makes the model bilinear; for a single step test there are none.
     delays, feedthrough, offsets, operating_point, ridge, rank, max_radius, refine, relift, name
         As for `edmd`. Only A is bounded by `max_radius`; B(x, u) can still make a run diverge.
 
@@ -59,22 +64,58 @@ def fit_lpv(
     (array([[0.5]]), array([[7.]]))
     """
     checks.system_name(name)
+    steps, relift = read_refinement(refine, relift)
+    problem = lpv_problem(
+        data, observables, scheduling, delays, feedthrough, offsets, operating_point, ridge, rank
+    )
+    terms, dt = problem.regressors.scheduling, problem.regressors.record.dt
+    assert terms is not None
+    limit = read_radius(max_radius, dt)
+    frame, A, weights, C, D = fit(problem, A=None, limit=limit, steps=steps, relift=relift)
+    if scheduling is None and not list(terms):
+        warnings.warn(
+            "One step of the input does not determine how B varies, so B is taken to be constant, "
+            "and a bound against this model says nothing of the plant's nonlinearity. Record "
+            "data in which the input varies more, or pass scheduling=[] to accept that.",
+            KoopmanWarning,
+            stacklevel=2,
+        )
+    warn_if_unstable(A, frame, dt)
+    B = terms.input_matrix(weights)
+    return KoopmanLPV(np.array(A), B, C, D, dt, frame=frame, fitted=True, name=name)
+
+
+def lpv_problem(
+    data: Any,
+    observables: Any,
+    scheduling: Any = None,
+    delays: int = 0,
+    feedthrough: bool = False,
+    offsets: bool | None = None,
+    operating_point: Any = None,
+    ridge: float = 0.0,
+    rank: int | None = None,
+) -> Problem:
+    """Pose the least-squares problem of `fit_lpv`."""
     record, frame, intercept = framed(data, observables, delays, offsets, operating_point)
-    solver, limit = solver_for(ridge, rank, intercept), read_radius(max_radius, record.dt)
+    solver = solver_for(ridge, rank, intercept)
     if not frame.inputs:
         raise InputError("The data have no inputs, so there is no B(x, u) to fit. Use edmd().")
-    steps, relift = read_refinement(refine, relift)
-    terms = read_scheduling(scheduling, record, frame)
-
-    frame, A, weights, C, D = fit(
-        Regressors(record, frame, intercept, terms),
-        solver,
-        A=None,
-        feedthrough=checks.flag(feedthrough, "feedthrough"),
-        limit=limit,
-        steps=steps,
-        relift=relift,
+    terms = read_scheduling(
+        [] if scheduling is None and _is_one_step(record) else scheduling, record, frame
     )
-    warn_if_unstable(A, frame, record.dt)
-    B = terms.input_matrix(weights)
-    return KoopmanLPV(np.array(A), B, C, D, record.dt, frame=frame, fitted=True, name=name)
+    regressors = Regressors(record, frame, intercept, terms)
+    if checks.flag(feedthrough, "feedthrough"):
+        regressors = with_feedthrough(regressors, solver)
+    return Problem.of(regressors, solver)
+
+
+def _is_one_step(record: Record) -> bool:
+    """Tell whether the inputs are constant, but for one other level at which the plant rests."""
+    k = record.samples(ahead=1)
+    u, y = record.u[:, k], record.y[:, k]
+    other = (u != u[:, -1:]).any(axis=0)
+    if not other.any():
+        return True
+    rests = np.ptp(y[:, other], axis=1) <= _RESTING * np.ptp(y, axis=1)
+    return bool(rests.all()) and not np.ptp(u[:, other], axis=1).any()

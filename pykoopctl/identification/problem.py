@@ -1,6 +1,7 @@
 """The least-squares problem that `edmd` and `fit_lpv` share."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pykoopctl.identification.structure import exact_rows
 from pykoopctl.models.frame import Frame
 
 MAX_REGRESSORS = 2000
+STEP_TEST = "For a step test, pass operating_point=, the outputs and inputs at rest before it."
 _FEEDTHROUGH_PASSES = 20
 
 
@@ -50,6 +52,11 @@ class Problem:
         if not solver.regularised:
             problem._require_rank(problem.unknown(A))
         return problem
+
+    @cached_property
+    def steps(self) -> int:
+        """How many steps the data hold."""
+        return len(self.regressors.record.samples(ahead=1))
 
     def unknown(self, A: Array | None) -> np.ndarray:
         """Return the columns of W that are fitted."""
@@ -88,8 +95,19 @@ class Problem:
                 raise InputError(
                     f"The data do not determine the model: {self.regressors.names[column]} is "
                     "constant in them, or a combination of other signals and observables. Leave "
-                    "it out, record data in which it varies on its own, or pass ridge= or rank=."
+                    "it out, or record data in which it varies on its own. "
+                    + _way_out(self.regressors, column)
                 )
+
+
+def _way_out(regressors: Regressors, column: int) -> str:
+    """Advise regularisation only where it would not make up a gain."""
+    record, index = regressors.record, column - regressors.lifted.stop
+    if index >= len(record.inputs):
+        return "Or pass a shorter scheduling=, such as [] for a constant B, or ridge= or rank=."
+    if record.held.any() and record.delays:
+        return f"{STEP_TEST} With delays, the data must begin before the step."
+    return STEP_TEST if index >= 0 or record.held.any() else "Or pass ridge= or rank=."
 
 
 def solver_for(ridge: Any, rank: Any, intercept: bool) -> Solver:

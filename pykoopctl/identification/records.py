@@ -55,6 +55,11 @@ class Record:
         """How far a sample lies from its successor."""
         return self.y.shape[1] // 2 if self.edges is None else 1
 
+    @property
+    def held(self) -> np.ndarray:
+        """Which inputs are the same in every step."""
+        return np.ptp(self.u[:, self.samples(ahead=1)], axis=1) == 0
+
     def samples(self, *, ahead: int = 0) -> np.ndarray:
         """Return the samples that have a whole state, and `ahead` more in their episode."""
         if self.edges is None:

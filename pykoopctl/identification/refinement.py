@@ -15,6 +15,8 @@ from pykoopctl.identification.windows import Windows
 _SEARCH = {"maxiter": 300, "maxfun": 600, "maxcor": 30, "ftol": 1e-7}
 #: The cost of a simulation that overflows: above the logarithm of any float.
 _OVERFLOW = 1e3
+#: A fall in the cost, and so a share of the squared error, that is worth a warning.
+_CLEARLY_BETTER = 0.05
 
 
 def read_refinement(refine: Any, relift: Any) -> tuple[int | None, bool]:
@@ -27,19 +29,47 @@ def read_refinement(refine: Any, relift: Any) -> tuple[int | None, bool]:
     return steps, checks.flag(relift, "relift")
 
 
+def braking_distance(limit: float, steps: int) -> float:
+    """Return how far inside a `limit` on the spectral radius the search begins to feel it."""
+    return 0.02 * limit / steps
+
+
 def refined(
     problem: Problem, W: Array, windows: Windows, known_A: Array | None, limit: float | None
-) -> Array:
+) -> tuple[Array, list[str]]:
     """Return the W with the least error on the `windows` that a descent from `W` meets.
 
     Exact rows and a known A stay, and so does the `limit` on the spectral radius. Without one, a
-    stable A stays stable, unless the runs are re-lifted and so do not depend on that.
+    stable A stays stable, unless the runs are re-lifted and so do not depend on that. If the data
+    speak against that, a text for a warning is returned too.
     """
     lifted, block = problem.regressors.lifted, moving_block(problem.regressors.frame)
-    steps, room = len(windows.v), 1 - radius(W[:, lifted][block])
-    width = 0.02 * (limit or 1) / steps
-    if limit is None and known_A is None and room > MARGIN and not windows.relift:
-        limit, width = 1.0, min(width, room)
+    width, room = braking_distance(limit or 1, len(windows.v)), 1 - radius(W[:, lifted][block])
+    if limit is not None or known_A is not None or room <= MARGIN or windows.relift:
+        return _descent(problem, W, windows, known_A, limit, width), []
+    W = _descent(problem, W, windows, None, 1.0, min(width, room))
+    if radius(W[:, lifted][block]) > 1 - width:
+        free = _descent(problem, W, windows, None, None, width)
+        wanted, gain = radius(free[:, lifted][block]), windows.cost(W)[0] - windows.cost(free)[0]
+        if wanted > 1 and gain > _CLEARLY_BETTER:
+            return W, [
+                f"refine= kept the fitted A stable, but an unstable one, of spectral radius "
+                f"{wanted:.6g}, predicts the data better. If the plant may be unstable, pass "
+                "a max_radius above that."
+            ]
+    return W, []
+
+
+def _descent(
+    problem: Problem,
+    W: Array,
+    windows: Windows,
+    known_A: Array | None,
+    limit: float | None,
+    width: float,
+) -> Array:
+    lifted, block = problem.regressors.lifted, moving_block(problem.regressors.frame)
+    steps = len(windows.v)
     entries = np.ix_(problem.free, problem.unknown(known_A))
     # In these coordinates, a step in any direction does the same harm to the one-step fit.
     directions = problem.solver.directions(problem.X[:, problem.unknown(known_A)])

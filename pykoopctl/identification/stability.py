@@ -17,6 +17,8 @@ from pykoopctl.models.frame import Frame
 
 #: The bound is kept with this share to spare, so that round-off cannot break it.
 MARGIN = 1e-6
+#: A `growth` up to this may be round-off.
+TOLERANCE = 1e-9
 
 
 def read_radius(value: Any, dt: Timebase) -> float | None:
@@ -33,6 +35,12 @@ def moving_block(frame: Frame) -> tuple[np.ndarray, ...]:
 
 def radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def growth(A: Array, dt: Timebase) -> float:
+    """Return how far the worst pole lies beyond stability, in any unit of time."""
+    poles = np.linalg.eigvals(A)
+    return float(np.max(np.abs(poles) - 1 if dt else poles.real / (np.abs(poles).max() or 1)))
 
 
 def within_radius(problem: Problem, W: Array, limit: float) -> Array:
@@ -71,8 +79,7 @@ def _moved(problem: Problem, W: Array, limit: float) -> Array:
 
 def _pulled_in(A: Array, freedom: Array, spread: Array, limit: float) -> Array:
     """Reflect in the circle that takes the outermost pole to `limit`, until none is beyond it."""
-    with contextlib.suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with contextlib.suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
         for _ in range(len(A) + 40):
             if (outermost := radius(A)) <= limit * (1 + MARGIN / 2):
                 break
@@ -84,15 +91,14 @@ def _pulled_in(A: Array, freedom: Array, spread: Array, limit: float) -> Array:
 
 
 def warn_if_unstable(A: Array, frame: Frame, dt: Timebase) -> None:
-    poles = np.linalg.eigvals(A[moving_block(frame)])
-    growth = np.abs(poles) - 1 if dt else poles.real / (np.abs(poles).max() or 1)
-    if growth.max() > 1e-9:
+    A = A[moving_block(frame)]
+    if growth(A, dt) > TOLERANCE:
         cause = (
-            f"its spectral radius is {1 + growth.max():.10g}. If the plant is stable, pass "
+            f"its spectral radius is {radius(A):.10g}. If the plant is stable, pass "
             "max_radius=0.999"
             if dt
-            else f"it has a pole with real part {poles.real.max():.6g}. If the plant is stable, "
-            "pass ridge="
+            else f"it has a pole with real part {np.linalg.eigvals(A).real.max():.6g}. If the "
+            "plant is stable, pass ridge="
         )
         warnings.warn(
             f"The fitted model is unstable: {cause} or use fewer observables.",

@@ -35,3 +35,17 @@ def excited(plant, samples=300, *, seed=0, size=0.5, x0=None, centre=0.0):
     u = centre + size * rng.normal(size=(plant.ninputs, samples))
     x0 = rng.uniform(-1, 1, plant.nstates) if x0 is None else x0
     return ct.input_output_response(plant, plant.dt * np.arange(samples), u, x0)
+
+
+def step_test(before=0):
+    """Return a heater's step from 0 to 40, logged from `before` samples ahead. Its gain is 0.5."""
+    t = np.arange(-before, 300.0)
+    return measured(40 - 20 * np.exp(-np.maximum(t, 0) / 60), 40.0 * (t >= 0))
+
+
+def closed_loop(pole=1.1, gain=3.0, *, dither=1.0, disturbance=0.0, start=0.0, seed=0):
+    """Return 1,000 samples of y⁺ = pole·y + 0.1 u + w under u = r - gain·y, for white r and w."""
+    r, w = np.random.default_rng(seed).normal(size=(2, 1000)) * [[dither], [disturbance]]
+    w[0] += start
+    y = signal.lfilter([0, 1], [1, 0.1 * gain - pole], 0.1 * r + w)
+    return measured(y, r - gain * y)

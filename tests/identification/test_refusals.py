@@ -103,4 +103,6 @@ def test_other_bad_calls(call, match):
 def test_the_way_out_of_duplicate_and_constant_columns_works(options):
     data = measured([Y, Y], [U, 0 * U])
     expected = kc.validate(kc.edmd(DATA), DATA).rmse[0]
-    assert kc.validate(kc.edmd(data, **options), data).rmse == pytest.approx([expected] * 2)
+    with pytest.warns(kc.KoopmanWarning, match="gain from u2:"):
+        model = kc.edmd(data, **options)
+    assert kc.validate(model, data).rmse == pytest.approx([expected] * 2)
