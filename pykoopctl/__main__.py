@@ -1,6 +1,7 @@
 """The command: ``pykoopctl [study]``."""
 
 import argparse
+import functools
 import io
 import os
 import sys
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pykoopctl import __version__, checks, gallery
-from pykoopctl.errors import InputError, KoopmanError
+from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
 from pykoopctl.files.paths import as_path
 from pykoopctl.models.dictionaries import monomials
 from pykoopctl.study.definition import Study, gallery_study, paper_study
@@ -42,8 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the console.
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+    warn = functools.cache(functools.partial(_say, "warning"))  # Several fits may say the same.
+    with warnings.catch_warnings(action="always", category=KoopmanWarning):
+        warnings.showwarning = lambda message, *_, **__: warn(str(message))
         try:
             folder = None if options.folder is None else as_path(options.folder or ".")
             study = _study(options)

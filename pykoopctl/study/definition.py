@@ -24,7 +24,8 @@ class Experiment:
 class Study:
     """A lifted plant, where to model it, and options for `l2_optimal` and `h2_optimal`.
 
-    `rivals` holds further models to compare. With `data`, the plant was fitted to them.
+    `rivals` holds further models to compare. With `data`, the plant was fitted to them, and
+    `notes` say how the fits depart from least squares.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Study:
     experiment: Experiment = field(default_factory=Experiment)
     rivals: dict[str, Any] = field(default_factory=dict)
     data: Any = None
+    notes: list[str] = field(default_factory=list)
 
 
 def paper_study() -> Study:

@@ -14,6 +14,7 @@ from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
 from pykoopctl.identification.edmd import edmd
 from pykoopctl.identification.snapshots import snapshots
+from pykoopctl.identification.stability import growth, moving_block
 from pykoopctl.lifting.equilibrium import Setting
 from pykoopctl.lifting.linearize import jacobian_model
 from pykoopctl.lifting.relifting import plant_of_model
@@ -25,6 +26,8 @@ from pykoopctl.models.resolving import probe_points
 from pykoopctl.study.definition import Study
 
 _SNAPSHOTS = 2000
+#: Growth beyond the error of a Jacobian from differences.
+_UNSTABLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,18 +91,33 @@ def edmd_model(lpv: KoopmanLPV, data: Any) -> KoopmanStateSpace:
     """Fit B alone where A is exact, as the paper does, and both otherwise."""
     frame = frame_of(lpv)
     shifted = frame.u_op.any() or frame.observables.origin.any()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", KoopmanWarning)  # The table says if the fit is unstable.
-        return edmd(
-            data,
-            lpv.observables,
-            A=lpv.A if lpv.exact else None,
-            operating_point=lpv.operating_point if shifted else None,
+    return edmd(
+        data,
+        lpv.observables,
+        A=lpv.A if lpv.exact else None,
+        operating_point=lpv.operating_point if shifted else None,
+    )
+
+
+def warn_if_falsely_stable(model: KoopmanStateSpace, study: Study) -> None:
+    """Warn if EDMD's A is stable about an equilibrium at which the plant is not."""
+    jacobian, A = _jacobian(study), model.A[moving_block(frame_of(model))]
+    if jacobian is not None and growth(jacobian.A, model.dt) > _UNSTABLE >= growth(A, model.dt):
+        warnings.warn(
+            "EDMD's A is stable, but the plant is unstable at its operating point, so a "
+            "controller for that model may not stabilise it. Shrink the region.",
+            KoopmanWarning,
+            stacklevel=1,
         )
 
 
 def linearisation(study: Study) -> KoopmanStateSpace | None:
     """Linearise about the operating point, if it is an equilibrium and the outputs are states."""
+    frame = frame_of(study.lpv)
+    return _jacobian(study) if frame.outputs == frame.states else None
+
+
+def _jacobian(study: Study) -> KoopmanStateSpace | None:
     frame = frame_of(study.lpv)
     x, limits = frame.observables.origin, study.region.limits(frame.signals)
     probes = probe_points(frame.rest, limits, 16)
@@ -108,5 +126,5 @@ def linearisation(study: Study) -> KoopmanStateSpace | None:
         np.abs(setting.drift(x)) <= 1e-9 * np.abs(setting.jacobian(x)) @ np.ptp(probes, axis=1)
     )
     with contextlib.suppress(InputError):  # It may have no derivative there.
-        return jacobian_model(setting) if rests and frame.outputs == frame.states else None
+        return jacobian_model(setting) if rests else None
     return None

@@ -1,5 +1,6 @@
 """Run a study: print its results, and write its plots and models."""
 
+import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -23,7 +24,14 @@ from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.plotting.axes import write_figure
 from pykoopctl.plotting.signals import plot_trajectories
 from pykoopctl.study.definition import Study
-from pykoopctl.study.experiments import Signals, edmd_model, linearisation, signals, training_data
+from pykoopctl.study.experiments import (
+    Signals,
+    edmd_model,
+    linearisation,
+    signals,
+    training_data,
+    warn_if_falsely_stable,
+)
 from pykoopctl.synthesis.optimal import h2_optimal, l2_optimal
 
 _FIT_NOTE = (
@@ -45,6 +53,7 @@ def models_of(study: Study) -> dict[str, Any]:
         rivals = {"EDMD": edmd_model(lpv, data), **rivals}
         if not study.rivals and (jacobian := linearisation(study)) is not None:
             rivals["Jacobian"] = jacobian
+        warn_if_falsely_stable(rivals["EDMD"], study)
     options = study.synthesis | ({"data": data} if study.synthesis.get("slack") else {})
     return {
         "l2-optimal": l2_optimal(lpv, study.region, **options),
@@ -58,6 +67,8 @@ def run(study: Study, folder: Path, save_models: bool) -> None:
     kind = "fitted to the data" if study.data is not None else "exact" if lpv.exact else "inexact"
     observables = checks.listing(lpv.observables, most=9)
     print(f"{study.name}: {kind}, with the observables {observables}")
+    for note in study.notes:
+        print(textwrap.fill(note, 100))
     rest = lpv.operating_point
     print(f"About the {str(rest).strip('<>')}\n" if rest.states.any() else "")
     models, options = models_of(study), study.synthesis
@@ -145,12 +156,10 @@ def _lifting(study: Study, s: Signals) -> ct.ControlPlot:
 
 
 def _validations(study: Study, models: Mapping[str, Any], table: Comparison) -> Iterator[Figure]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", KoopmanWarning)  # The table says if a run diverges.
-        scores = {
-            name: validate(model, study.data)
-            for name, model in ({"LPV": study.lpv} | dict(models)).items()
-        }
+    scores = {
+        name: validate(model, study.data)
+        for name, model in ({"LPV": study.lpv} | dict(models)).items()
+    }
     rows = [
         [name, *("diverges" if score.diverged else f"{e:.4g}" for e in score.rmse)]
         for name, score in scores.items()

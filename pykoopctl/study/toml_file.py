@@ -49,7 +49,17 @@ _SYNTHESIS = (
     "solver",
     "time_limit",
 )
-_FIT = ("delays", "feedthrough", "offsets", "ridge", "rank", "max_radius", "refine")
+_FIT = (
+    "delays",
+    "feedthrough",
+    "offsets",
+    "ridge",
+    "rank",
+    "max_radius",
+    "refine",
+    "scheduling",
+    "operating_point",
+)
 _DICTIONARIES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "monomials": (monomials, ("states",)),
     "rbf": (rbf, ("states", "width")),
@@ -64,13 +74,13 @@ def read_study(path: Path) -> Study:
     synthesis = _table(document, "synthesis", _SYNTHESIS)
     region = _region(_table(document, "region")) if "region" in document else None
     if "data" in document:
-        checks.known_names(document, (*_SHARED, "data", "fit"), "a file with [data]")
+        checks.known_names(
+            document, (*_SHARED, "data", "fit", "operating_point"), "a file with [data]"
+        )
         source = _table(document, "data", ("path", *READING))
         _require(source, ("path", "inputs", "outputs"), "[data]")
         file = path.parent / as_path(source.pop("path"))
-        return data_study(
-            path.stem, file, source, observables, _table(document, "fit", _FIT), region, synthesis
-        )
+        return data_study(path.stem, file, source, observables, _fit(document), region, synthesis)
 
     checks.known_names(document, _FROM_EQUATIONS, "the file")
     _require(document, ("inputs", "dt", "equations", "region"), "the file")
@@ -89,6 +99,16 @@ def read_study(path: Path) -> Study:
     lpv = lift(system, observables, region=region, operating_point=rest)
     experiment = Experiment(**_table(document, "simulation", ("steps", "dt", "x0", "amplitude")))
     return Study(path.stem, lpv, region, synthesis, experiment)
+
+
+def _fit(document: Table) -> Table:
+    """Return the options of `fit_lpv`. The operating point may stand where equations have it."""
+    fit = _table(document, "fit", _FIT)
+    if "operating_point" in document:
+        if "operating_point" in fit:
+            raise InputError("operating_point is both a table and under [fit]. Keep one.")
+        fit["operating_point"] = _table(document, "operating_point")
+    return fit | {"scheduling": _observables(fit.get("scheduling"))}
 
 
 def _document(path: Path) -> Table:
