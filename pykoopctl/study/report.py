@@ -38,6 +38,9 @@ _FIT_NOTE = (
     "These are the data that the models were fitted to. The optimal models guard against the\n"
     "whole box, even corners that the data never visit; slack in a TOML file trades that for fit.\n"
 )
+_ZERO_NOTE = (
+    "The bound is 0 only because the fitted B is constant. It says nothing of the plant itself.\n"
+)
 
 #: A file name, a title, and how to draw the figure.
 Figure = tuple[str, str, Callable[[], ct.ControlPlot]]
@@ -83,6 +86,8 @@ def run(study: Study, folder: Path, save_models: bool) -> None:
     )
     print(f"{table}\n\n{_input_matrices(lpv, models)}Certificate of the l2-optimal model")
     print(f"{certificate}\n")
+    if study.data is not None and not certificate.gamma:
+        print(_ZERO_NOTE)
 
     figures = (
         _simulations(study, table) if study.data is None else _validations(study, models, table)

@@ -75,7 +75,8 @@ def test_a_step_test_is_refused_with_a_way_out_that_works(command, table):
 
 def test_a_warning_is_given_once_whatever_the_filters(command):
     warnings.simplefilter("ignore")
-    _, err = command(step_test(), "[fit]\nridge = 1e-6")
+    out, err = command(step_test(), "[fit]\nridge = 1e-6")
+    assert "says nothing of the plant" in out
     assert err.count("do not determine the fitted gain from u") == 1
 
 
