@@ -103,7 +103,8 @@ def compare_controllers(
     Parameters
     ----------
     plant : control.NonlinearIOSystem
-        Inputs that a controller does not drive are held at zero.
+        Inputs that a controller does not drive are held at zero or, if they were sliced off its
+        model, at their operating values.
     controllers : dict
         By name, controllers from `state_feedback` or `mpc`.
     timepts : array (times,)
@@ -174,7 +175,7 @@ def _shared_point(controllers: Mapping[str, Controller], wirings: Mapping[str, W
             x[:] = 0.0
         elif not wiring.reads_outputs:
             x[wiring.read] = frame.observables.origin
-        points.append(np.append(x, wiring.inputs(frame.u_op, np.zeros(len(wiring.others)))))
+        points.append(np.append(x, wiring.inputs(frame.u_op, wiring.resting)))
     if not np.allclose(points, points[0], rtol=1e-6, atol=0):
         raise InputError(
             "The controllers share no operating point for all the plant's states. Pass the "

@@ -51,6 +51,17 @@ class LinearPlanner:
     def physical(self, states: Array) -> Array:
         return self._phi.recover(states)
 
+    def gains(self, follows: bool) -> tuple[Array, Array]:
+        """Return the first input's slopes by z and by any drift, while no inequality is active.
+
+        If it `follows` a target, what the model conserves moves that target.
+        """
+        (n, m), slopes = self.B.shape, self._qp.slopes()
+        first = self._inputs[:m] @ np.vstack([slopes, np.eye(slopes.shape[1])])
+        end = n + m + len(self._no_aim)
+        on_conserved = first[:, end - len(self._conserved) : end]
+        return first[:, :n] + follows * on_conserved @ self._conserved, first[:, end:]
+
     def plan(self, now: Situation, drift: Array | None) -> Plan:
         parts = [now.z, now.last_input]
         if now.reference is None and drift is None:

@@ -1,6 +1,6 @@
 """Linear feedback from the lifted state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control as ct
@@ -10,7 +10,9 @@ from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.design.bounds import deviations, intervals
 from pykoopctl.design.controller import Controller, Situation
+from pykoopctl.design.linear_law import LinearLaw
 from pykoopctl.design.signals import linear_model, sampling_time
+from pykoopctl.design.stability import MISLEADING_MODEL, unstable_pole, warn_if_unstable
 from pykoopctl.design.targets import require_reachable, steady_state
 from pykoopctl.errors import InputError
 
@@ -48,6 +50,11 @@ def state_feedback(
     Controller
         A `control.NonlinearIOSystem` with ``compute(x, reference=None)`` and ``reset()``.
 
+    Warns
+    -----
+    KoopmanWarning
+        If the model comes from equations, and the loop is found to be unstable on them.
+
     Examples
     --------
     >>> plant = kc.plant({"x1": "0.7*x1 + u", "x2": "0.7*x2 - 0.5*x1**2"}, inputs=["u"], dt=True)
@@ -82,6 +89,13 @@ def state_feedback(
         1.0 if model.dt else dt,
         [f"{label}_integral" for label in tracked if integral],
     )
+    if frame.tangent:
+        way_out = f"Choose another K, and check its sign: u = u_op - K z. {MISLEADING_MODEL}"
+        if dt and not model.dt:
+            unsampled = replace(law, step=0.0).linear(track is not None)
+            if unstable_pole(frame.tangent, unsampled.on_states(frame.observables)) is None:
+                way_out = "Sampling is the cause: shorten dt, or design K on model.sample(dt)."
+        warn_if_unstable(model, law.linear(track is not None), dt, way_out)
     return Controller(law, signals, track, dt, name)
 
 
@@ -98,6 +112,12 @@ class _Feedback:
     memory_labels: list[str]
     looks_back: bool = False
     can_refuse: bool = False
+
+    def linear(self, follows: bool) -> LinearLaw:
+        """Return the law on z while no input is clipped, except those that are locked."""
+        K = np.hstack([self.K - follows * self.from_state, self.K_integral])
+        K[np.equal(*self.input_range)] = 0.0
+        return LinearLaw.feedback(K, self.H[: len(self.memory_labels)], self.step)
 
     def __call__(self, now: Situation) -> tuple[Array, Array]:
         wanted = -self.K @ now.z - self.K_integral @ now.memory

@@ -8,8 +8,10 @@ import numpy as np
 from scipy import linalg
 
 from pykoopctl.checks import Array
+from pykoopctl.design.linear_law import LinearLaw
 from pykoopctl.design.riccati import regulator
 from pykoopctl.design.signals import linear_model
+from pykoopctl.design.stability import MISLEADING_MODEL, warn_if_unstable
 from pykoopctl.design.targets import require_reachable
 from pykoopctl.design.weights import state_weight, weight
 from pykoopctl.errors import InputError
@@ -45,6 +47,11 @@ def lqr(
     E : array (observables + integrals,)
         The eigenvalues of the model's closed loop.
 
+    Warns
+    -----
+    KoopmanWarning
+        If the model comes from equations, and the loop is found to be unstable on them.
+
     Examples
     --------
     >>> plant = kc.plant({"x": "x + 0.5 + u"}, inputs=["u"], dt=True)
@@ -56,6 +63,7 @@ def lqr(
     A, B, signals = linear_model(model)
     discrete = bool(model.dt)
     Q, R = state_weight(Q, signals, "Q"), weight(R, signals.frame.inputs, "R", definite=True)
+    H = np.zeros((0, len(A)))
     if integral is not None:
         if not isinstance(integral, Mapping):
             raise InputError(
@@ -68,4 +76,7 @@ def lqr(
         B = np.vstack([B, np.zeros((len(H), B.shape[1]))])
         Q = linalg.block_diag(Q, weight(integral, names, "integral", definite=True))
     K, S = regulator(A, B, Q, R, discrete)
+    if signals.frame.tangent:
+        law = LinearLaw.feedback(K, H, float(discrete))
+        warn_if_unstable(model, law, model.dt, MISLEADING_MODEL)
     return K, S, np.linalg.eigvals(A - B @ K)

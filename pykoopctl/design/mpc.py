@@ -12,11 +12,12 @@ from pykoopctl.checks import Array, Timebase
 from pykoopctl.design.bounds import Limits, read_rows
 from pykoopctl.design.condensed import LinearPlanner
 from pykoopctl.design.gauss_newton import GaussNewtonPlanner
-from pykoopctl.design.predictive import PredictiveController, RecedingHorizon
+from pykoopctl.design.predictive import PredictiveController, RecedingHorizon, linear_horizon
 from pykoopctl.design.problem import Planner, Problem
 from pykoopctl.design.relifted import Relifted
 from pykoopctl.design.riccati import UnstabilisableError, regulator
 from pykoopctl.design.signals import Signals, linear_model, sampling_time
+from pykoopctl.design.stability import MISLEADING_MODEL, warn_if_unstable
 from pykoopctl.design.targets import require_reachable
 from pykoopctl.design.tightening import Tube
 from pykoopctl.design.weights import root, state_weight, weight
@@ -92,6 +93,11 @@ def mpc(
         A `control.NonlinearIOSystem` with ``compute(x, reference=None)``, ``plan(x,
         reference=None)``, ``reset()`` and ``violation``.
 
+    Warns
+    -----
+    KoopmanWarning
+        If the model comes from equations, and the loop is found to be unstable on them.
+
     Examples
     --------
     >>> lpv = kc.lift(kc.plant({"x": "0.9*x + (1 + x**2)*u"}, inputs=["u"], dt=True))
@@ -140,7 +146,27 @@ def mpc(
     else:
         planner = LinearPlanner(A, B, K, problem, frame.observables, bool(gain))
     law = RecedingHorizon(planner, problem, frame.states, gain, tube)
-    return PredictiveController(law, signals, track, dt, name)
+    controller = PredictiveController(law, signals, track, dt, name)
+
+    if frame.tangent:
+        if not isinstance(planner, LinearPlanner):
+            # Next to the operating point, Gauss-Newton solves the problem of the Jacobian.
+            planner = LinearPlanner(A, B, K, problem.through(C), frame.observables, bool(gain))
+        linear = linear_horizon(planner, gain, not nonlinear and (track is not None or gain > 0))
+        warn_if_unstable(model, linear, dt, _way_out(nonlinear, P is not None, gain, limits))
+    return controller
+
+
+def _way_out(nonlinear: bool, terminal_cost: bool, gain: float, limits: Limits) -> str:
+    advice = {
+        "Use a longer horizon, or leave terminal_cost= out.": terminal_cost,
+        "Part the bounds that are equal, or design without what they lock.": np.any(
+            limits.lower == limits.upper
+        ),
+        "A lower offset_free= may help.": gain and not nonlinear,
+        MISLEADING_MODEL: not nonlinear,
+    }
+    return " ".join(text for text, applies in advice.items() if applies) or "Change Q or R."
 
 
 def _estimator_gain(offset_free: Any) -> float:

@@ -9,7 +9,9 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.analysis.predict import response
 from pykoopctl.checks import Array
+from pykoopctl.design.condensed import LinearPlanner
 from pykoopctl.design.controller import Controller, Situation
+from pykoopctl.design.linear_law import LinearLaw
 from pykoopctl.design.problem import Plan, Planner, Problem
 from pykoopctl.design.threads import PerThread
 from pykoopctl.design.tightening import Tube
@@ -78,6 +80,19 @@ class RecedingHorizon:
             return v, now.memory
         predicted = self.planner.successor(self.planner.state(now), v) + drift
         return v, np.concatenate([drift, predicted])
+
+
+def linear_horizon(planner: LinearPlanner, gain: float, follows: bool) -> LinearLaw:
+    """Return what `RecedingHorizon` does with this planner while no inequality is active."""
+    on_state, on_drift = planner.gains(follows)
+    if not gain:
+        return LinearLaw.feedback(-on_state, np.zeros((0, planner.size)), 1.0)
+    drift, predicted, state = np.split(np.eye(3 * planner.size), 3)
+    drift = drift + gain * (state - predicted)
+    v = on_state @ state + on_drift @ drift
+    memory = np.vstack([drift, planner.successor(state, v) + drift])
+    (A, B), (C, D) = np.hsplit(memory, [len(memory)]), np.hsplit(v, [len(memory)])
+    return LinearLaw(A, B, C, D, start=np.eye(len(B), planner.size, -planner.size))
 
 
 class PredictiveController(Controller):

@@ -1,6 +1,6 @@
 """What a predictive controller optimises, whichever model predicts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,6 +22,16 @@ class Problem:
     #: For each row of the limits, the weight on its squared excess; inf if it is hard.
     penalty: Array
     H: Array
+
+    def through(self, slopes: Array) -> "Problem":
+        """Return the problem in a state s, with z = slopes·s."""
+        return replace(
+            self,
+            state_root=self.state_root @ slopes,
+            terminal_root=self.terminal_root @ slopes,
+            limits=replace(self.limits, state=self.limits.state @ slopes),
+            H=self.H @ slopes,
+        )
 
     def residuals(self, Z: Array, V: Array, target: Array) -> Array:
         """Return the terms (terms, ·) whose squares sum to the cost.

@@ -81,6 +81,13 @@ class QuadraticProgram:
         excess = float(np.abs(w[count:] * self._give).max()) if len(self._give) else 0.0
         return Solution(unconstrained + self._from_w @ w[:count], excess, multipliers * distance)
 
+    def slopes(self) -> Array:
+        """Return ∂c/∂θ while the only active rows are those whose two bounds are equal."""
+        locked = np.equal(*self._ends) & self._movable
+        faces = self._nearest.faces[locked[self._movable]]
+        w = -np.linalg.pinv(faces, rtol=1e-10) @ self._shifts[locked]
+        return self._unconstrained + self._from_w @ w[: len(self._from_w)]
+
     def prices(self, solution: Solution) -> Array:
         """Return, for each step and row, what the cost would gain by a unit more room."""
         prices = np.zeros(len(self._scales))

@@ -87,6 +87,10 @@ def _require_own(error: Any, model: ct.InputOutputSystem, signals: Signals) -> N
             "predicts with no such error; for continuous time, sample() the plant before lifting."
         )
     aligned, frame = parts_of(error).aligned, signals.frame
+    if frame.held or (
+        frame.outputs != frame.states and {*frame.outputs} < {*aligned.frame.outputs}
+    ):
+        raise InputError("tighten= needs the whole model of its error system, not a slice of it.")
     if not (
         aligned.frame.observables.same_as(frame.observables)
         and np.array_equal(aligned.frame.u_op, frame.u_op)

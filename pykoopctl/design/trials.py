@@ -23,7 +23,7 @@ class Run(NamedTuple):
 
 def run(wiring: Wiring, controller: Controller, t: Array, x: Array, reference: Array | None) -> Run:
     """Simulate with a fresh memory, which leaves that of `compute` alone."""
-    memory, others = np.zeros(len(controller._memory_labels)), np.zeros(len(wiring.others))
+    memory, others = np.zeros(len(controller._memory_labels)), wiring.resting
     states, inputs, seconds, failure = [x], [], [], None
     try:
         for now in t:

@@ -49,7 +49,9 @@ class Wiring:
         self.reads_outputs = source is outputs
         _, self.driven = _matched(controller.output_labels, [plant.input_labels], "drives")
         self.others = [i for i in range(plant.ninputs) if i not in self.driven]
-        self._u_op = controller._frame.u_op
+        self._u_op, held = controller._frame.u_op, controller._frame.held
+        #: Where the inputs that the controller does not drive rest.
+        self.resting = np.array([held.get(plant.input_labels[i], 0.0) for i in self.others])
 
     def inputs(self, u: Array, others: Array) -> Array:
         """Return all the plant's inputs, from the controller's and the rest."""

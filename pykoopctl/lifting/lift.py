@@ -19,7 +19,7 @@ from pykoopctl.lifting.residuals import residual
 from pykoopctl.lifting.successor import at_input, successor
 from pykoopctl.models.dictionaries import Extent
 from pykoopctl.models.dynamics import Dynamics, Map
-from pykoopctl.models.frame import Frame
+from pykoopctl.models.frame import Equations, Frame
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.observables import Observables
 from pykoopctl.models.regions import Region, as_region
@@ -101,6 +101,9 @@ def lift(
     tangent = setting.tangent()
     if tangent and r is not None:
         warn_of_lost_instability(A, tangent)
+    equations = None
+    if isinstance(dynamics.update, Program):
+        equations = Equations(dynamics.update, dynamics.inputs, plant.dt, extent)
     B = input_matrix(F, len(phi), u_op, probes)
     return KoopmanLPV(
         A,
@@ -108,7 +111,9 @@ def lift(
         output.C,
         output.D,
         plant.dt,
-        frame=Frame(phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op, tangent=tangent),
+        frame=Frame(
+            phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op, 0, tangent, equations
+        ),
         residual=r,
         plant=dynamics,
         traced=bool(dynamics.traced),

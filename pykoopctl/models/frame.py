@@ -1,6 +1,6 @@
 """How a lifted model's signals relate to the plant's physical ones."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import control as ct
@@ -10,6 +10,7 @@ from scipy import linalg
 from pykoopctl.checks import Array, Timebase, describe_point
 from pykoopctl.models.observables import Observables
 from pykoopctl.read_only import ReadOnlyArrays
+from pykoopctl.symbolic.program import Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,16 @@ class Tangent(ReadOnlyArrays):
 
 
 @dataclass(frozen=True, eq=False)
+class Equations:
+    """The true plant's formula in [x; `inputs`], and the bounds on x that it was lifted on."""
+
+    update: Program
+    inputs: tuple[str, ...]
+    dt: Timebase
+    extent: tuple[Array, Array] | None
+
+
+@dataclass(frozen=True, eq=False)
 class Frame(ReadOnlyArrays):
     """The model runs on z = observables(x) and u - u_op, and gives y - y_op.
 
@@ -43,6 +54,9 @@ class Frame(ReadOnlyArrays):
     y_op: Array
     delays: int = 0
     tangent: Tangent | None = None
+    equations: Equations | None = None
+    #: The operating values of the inputs that slicing left out.
+    held: dict[str, float] = field(default_factory=dict)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -61,6 +75,7 @@ class Frame(ReadOnlyArrays):
     def sliced(self, outputs: list[int], inputs: list[int]) -> "Frame":
         """Return the frame of some outputs and inputs; the other inputs stay at rest."""
         whole = (outputs, inputs) == (list(range(len(self.y_op))), list(range(len(self.u_op))))
+        left = {name: self.u_op[j] for j, name in enumerate(self.inputs) if j not in inputs}
         return Frame(
             self.observables,
             tuple(self.inputs[j] for j in inputs),
@@ -70,6 +85,8 @@ class Frame(ReadOnlyArrays):
             # The signals that are left no longer make up the state, so it must be given whole.
             self.delays if whole else 0,
             self.tangent and replace(self.tangent, B=self.tangent.B[:, inputs]),
+            self.equations,
+            self.held | left,
         )
 
 

@@ -121,6 +121,7 @@ def test_continuous_plant_under_a_sampled_controller(simulate):
     np.testing.assert_allclose(run.x[:, -1], expected, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:This controller does not stabilise")
 def test_signals_are_matched_by_name_and_other_inputs_stay_open(simulate):
     model = kc.lift(kc.plant({"a": "b", "b": "u"}, inputs=["u"], dt=True)).frozen([0, 0], [0])
     plant = kc.plant({"b": "u + d", "a": "b"}, inputs=["d", "u"], dt=0.5)
