@@ -5,7 +5,7 @@ response is smooth, strides grow: the norm is convex, so a stride is at most its
 term in the response's second difference.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -31,6 +31,9 @@ def impulse_rule(channel: Channel, D: Array, tolerance: float, most: int) -> Imp
 
     Each stride may overestimate by `tolerance` times the gain.
     """
+    # The rule is linear in C and holds for any D, so scale both to keep their squares in range.
+    unit = float(np.ldexp(0.5, np.frexp(np.abs(channel.C).max())[1]))
+    channel, D = replace(channel, C=channel.C / unit), D / np.abs(D).max()
     flat = D.reshape(len(D), -1)
     triangular, left = channel.triangular()
     T, inverse = _contracting(triangular, left @ flat @ (left @ flat).T / D.shape[2])
@@ -45,7 +48,7 @@ def impulse_rule(channel: Channel, D: Array, tolerance: float, most: int) -> Imp
     rules, first = [], np.linalg.norm(inner.C) / decay
     for _ in range(3):
         rows, weights, rest, tail = _strides(inner, float(decay), allowed, most)
-        rules.append(ImpulseRule(rows @ T, weights, T, rest + tail))
+        rules.append(ImpulseRule(unit * (rows @ T), weights, T, unit * (rest + tail)))
         if len(rows) < most:
             break
         # A lightly damped response ran out of terms. Strides grow as the cube root of `allowed`.

@@ -30,17 +30,15 @@ def suprema(
     enough = np.broadcast_to(enough, len(maps))
     for start in range(0, len(usable), _MAPS_AT_ONCE):
         some = usable[start : start + _MAPS_AT_ONCE]
-        scales = np.maximum(sizes[some], 1e-100)
-        unit = maps[some] / scales[:, None, None]
-        floor = np.minimum(enough[some] / scales, 1e100)
-        floor = np.maximum(floor, mapped_norms(np.abs(unit), search.blur[..., None])[:, 0])
-        query = Query(unit, offset, rtol, floor, effort=_EFFORT / np.sqrt(len(usable) / len(some)))
-        bounds[some] = search.maximise(query, clock).upper * scales
+        blur = mapped_norms(np.abs(maps[some]), search.blur[..., None])[:, 0]
+        effort = _EFFORT / np.sqrt(len(usable) / len(some))
+        query = Query(maps[some], offset, rtol, np.fmax(enough[some], blur), effort=effort)
+        bounds[some] = search.maximise(query, clock).upper
     return bounds
 
 
 def typical(search: Sweep, maps: Array, offset: Array) -> Array:
     """Return, for each map, its largest norm on a few points; zero where it has overflowed."""
-    values = search.values[..., :: max(1, search.values.shape[2] // 200)] - offset[..., None]
     with np.errstate(all="ignore"):
+        values = search.values[..., :: max(1, search.values.shape[2] // 200)] - offset[..., None]
         return np.nan_to_num(mapped_norms(maps, values).max(axis=1), posinf=0.0)

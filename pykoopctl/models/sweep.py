@@ -1,5 +1,7 @@
 """The largest value of ‖M (F(p) - offset)‖ over a region, of whatever kind."""
 
+import contextlib
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +10,7 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.lmi.modes import ROUND_OFF
 from pykoopctl.models.regions import Box, Grid, Points, Region
 from pykoopctl.progress import Clock
@@ -17,6 +19,8 @@ from pykoopctl.symbolic.bounding import BUDGET, BoxSearch, Peak
 from pykoopctl.symbolic.enclosure import mapped_norms
 from pykoopctl.symbolic.exploring import climb, separated
 from pykoopctl.symbolic.fields import Field, Formula, Opaque, RayMean, varying_entries
+from pykoopctl.symbolic.pointwise import bounds_at, doubtful_points
+from pykoopctl.symbolic.rounding import TINY
 
 MAX_POINTS = 100_000_000
 MAX_FUNCTION_POINTS = 2_000_000
@@ -24,6 +28,8 @@ _SAMPLE = 4096
 _CHUNK = 1_000_000  # Numbers, not points.
 _CACHE = 12_000_000
 _OFFENDERS = 6000
+#: A bound that is left this many times above its goal comes with a warning.
+_LOOSE = 2.0
 
 
 def finite_values(field: Field, what: str, signals: tuple[str, ...], points: Array) -> Array:
@@ -58,6 +64,7 @@ class Query:
     quit_above: float = np.inf
     effort: float = 1.0
 
+    @np.errstate(all="ignore")
     def norms(self, values: Array) -> Array:
         return mapped_norms(self.maps, values - self.offset[..., None])
 
@@ -77,6 +84,10 @@ class Sweep:
         self.lower, self.upper = region.limits(signals)
         self.axes = [axis for axis in field.axes if self.upper[axis] > self.lower[axis]]
         self.names = [signals[axis] for axis in self.axes]
+        if (wide := self.upper / 2 - self.lower / 2 > np.finfo(float).max / 4).any():
+            raise InputError(
+                f"The range of {signals[wide.argmax()]} is too wide for floating point. Shrink it."
+            )
 
     @cached_property
     def points(self) -> Array:
@@ -96,6 +107,7 @@ class Sweep:
         """The round-off in each entry. An entry's is at least that of its row's largest effect."""
         spans = np.maximum(np.abs(self.lower), np.abs(self.upper))[-self.field.shape[1] :]
         spans = np.where(spans > 0, spans, 1.0)
+        spans = np.maximum(spans / spans.max(initial=0), TINY)
         size = (np.abs(self.values).max(axis=2) * spans).max(axis=1, keepdims=True) / spans
         if isinstance(self.field, Opaque):
             return 1e-8 * size + self.field.round_off(self.points[:, :256])
@@ -137,6 +149,27 @@ class Sweep:
         unit = points[self.axes] / (self.upper - self.lower)[self.axes, None]
         return separated(unit, scores, count, 0.08)
 
+    def _doubtful(self, points: Array, values: Array) -> Array:
+        if isinstance(self.field, Formula):
+            return doubtful_points(self.field, points, values)
+        return points[:, :0]
+
+    def _covering(self, seen: Array, doubtful: Array, query: Query) -> Array:
+        """Raise the largest norms `seen` to what those at the `doubtful` points may be."""
+        if not (doubtful.size and isinstance(self.field, Formula)):
+            return seen
+        upper = np.maximum(seen, bounds_at(self.field, doubtful, query.maps, query.offset))
+        if (upper / _LOOSE > np.maximum(seen, query.enough) + 1e6 * TINY).any():
+            where = checks.describe_point(self.signals, doubtful[:, 0])
+            warnings.warn(
+                f"A term of {self.what} overflows or underflows, as at {where}. The result holds, "
+                "but may be far too large. Rewrite the formula so that its terms stay in range.",
+                KoopmanWarning,
+                stacklevel=2,
+            )
+        return upper
+
+    @np.errstate(all="ignore")
     def _explored(self, query: Query, starts: int) -> Peak:
         """Return the best that climbing from the sample finds in a box, with no bound."""
         points, scores = self.points, query.norms(self.values)
@@ -145,7 +178,7 @@ class Sweep:
             scores = np.hstack([scores, query.norms(self.evaluate(query.hints))])
         tops = points[:, :0]
         if self.axes:
-            level = np.maximum(scores.max(axis=1), query.enough)[:, None] + 1e-150
+            level = np.maximum(scores.max(axis=1), query.enough)[:, None] + TINY
 
             def height(trial: Array) -> Array:
                 return (query.norms(self.evaluate(self._filled(trial))) / level).max(axis=0)
@@ -173,6 +206,7 @@ class _Scan(Sweep):
                 f"{limit:,}. Use fewer, or a box()."
             )
         self._kept: list[tuple[Array, Array]] = []
+        self._in_doubt: Array | None = None
 
     def _chunks(self) -> Iterator[tuple[Array, Array]]:
         if self._kept:
@@ -192,7 +226,10 @@ class _Scan(Sweep):
     def maximise(self, query: Query, clock: Clock) -> Peak:
         top, worst = np.full(len(query.maps), -1.0), np.empty((len(self.signals), len(query.maps)))
         offenders, heights = worst[:, :0], np.empty(0)
+        doubtful = []
         for points, values in self._chunks():
+            if self._in_doubt is None:
+                doubtful.append(self._doubtful(points, values))
             step = max(1, 4 * _CHUNK // len(top))
             for start in range(0, points.shape[1], step):
                 some = points[:, start : start + step]
@@ -207,7 +244,10 @@ class _Scan(Sweep):
                     best = np.argpartition(-heights, _OFFENDERS)[:_OFFENDERS]
                     offenders, heights = offenders[:, best], heights[best]
             clock.show("checking every point")
-        return Peak(top, top, np.hstack([worst, offenders]))
+        if self._in_doubt is None:
+            self._in_doubt = np.hstack(doubtful)
+        upper = self._covering(top, self._in_doubt, query)
+        return Peak(upper, top, np.hstack([worst, offenders]))
 
 
 class Proof(Sweep):
@@ -222,15 +262,25 @@ class Proof(Sweep):
     @cached_property
     def blur(self) -> Array:
         size = np.abs(self.values).max(axis=2)
-        flat = varying_entries(self.field, self.axes) & (np.ptp(self.values, axis=2) <= 1e-9 * size)
+        still = np.ptp(self.values / 2, axis=2) <= 0.5e-9 * size
+        flat = varying_entries(self.field, self.axes) & still
         if not flat.any() or self.boxes.polynomial:
             return np.zeros(size.shape)
-        return 1e-5 * flat * np.where(size > 0, size, size.max() or 1.0)
+        return 1e-5 * flat * np.where(size > 0, size, size.max() or self._hidden_size())
+
+    def _hidden_size(self) -> float:
+        """Return a scale for a function whose samples are all zero: that of any narrow peak."""
+        with contextlib.suppress(InputError):
+            peak = self.boxes.size(BUDGET / 10)
+            if peak.upper[0] / _LOOSE <= peak.attained[0]:
+                return peak.attained[0]
+        return 1.0
 
     def maximise(self, query: Query, clock: Clock) -> Peak:
         boxes, known = self.boxes, self._explored(query, starts=48)
         if not self.axes:
-            return replace(known, upper=known.attained)
+            doubtful = self._doubtful(self.points, self.values)
+            return replace(known, upper=self._covering(known.attained, doubtful, query))
         if known.attained[0] > query.quit_above and not clock.expired:
             return known
         enough = np.broadcast_to(query.enough, len(query.maps))
@@ -243,6 +293,15 @@ class Proof(Sweep):
             clock,
             query.effort * clock.effort * BUDGET,
         )
+        if peak.shortfall > _LOOSE:
+            warnings.warn(
+                f"{self.what} could not be bounded tightly on the box: the search stopped at "
+                f"{peak.shortfall:.3g} times what it aimed for. The result holds, but may be far "
+                "too large. Shrink the box, allow more time if it was limited, rewrite terms that "
+                "nearly cancel, or use a grid() as the region.",
+                KoopmanWarning,
+                stacklevel=2,
+            )
         return replace(peak, points=np.hstack([peak.points, known.points]))
 
 

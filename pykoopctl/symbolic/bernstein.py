@@ -8,11 +8,14 @@ import math
 import numpy as np
 
 from pykoopctl.checks import Array
+from pykoopctl.symbolic.affine_forms import box_forms, propagate
 from pykoopctl.symbolic.calculus import degree
 from pykoopctl.symbolic.enclosure import Enclosure
 from pykoopctl.symbolic.fields import Formula
-from pykoopctl.symbolic.operations import NoFormulaError
-from pykoopctl.symbolic.polynomial import Ring, exponents
+from pykoopctl.symbolic.operations import NoFormulaError, apply
+from pykoopctl.symbolic.polynomial import Polynomial, Ring, exponents
+from pykoopctl.symbolic.program import Program
+from pykoopctl.symbolic.rounding import EPS, TINY, ball, product_error
 
 MAX_COEFFICIENTS = 1_000_000
 _MAX_DEGREE = 40
@@ -21,13 +24,13 @@ _MAX_DEGREE = 40
 class BernsteinEncloser:
     """Encloses a polynomial `Formula` on parts of a box; raises `NoFormulaError` for any other."""
 
+    @np.errstate(all="ignore")
     def __init__(self, field: Formula, lower: Array, upper: Array, axes: list[int]) -> None:
         if degree(field.program, axes) > 4 * _MAX_DEGREE:
             raise NoFormulaError("it is not a polynomial of moderate degree")
         self.program, self.shape, self.axes = field.program, field.shape, axes
-        self.centre, self.half = (lower + upper) / 2, (upper - lower) / 2
-        ring = Ring(len(axes))
-        polynomials = ring.expand(field.program, ring.on_box(lower, upper, axes))
+        self.centre, self.half = ball(lower, upper)
+        polynomials = _expanded(field.program, lower, upper, axes)
         powers = {
             monomial: tuple(exponents(monomial).get(i, 0) for i in range(len(axes)))
             for monomial in {0}.union(*(p.terms for p in polynomials))
@@ -41,11 +44,18 @@ class BernsteinEncloser:
         for tensor, polynomial in zip(self.coefficients, polynomials, strict=True):
             for monomial, c in polynomial.terms.items():
                 tensor[powers[monomial]] = c
-        rounding = 4 * sum(grid) * np.finfo(float).eps
-        self.radius = np.array([p.error + rounding * p.size * any(p.terms) for p in polynomials])
+        # Each degree costs at most nine roundings: in a part's ends, its blossoms and their sum.
+        # The factor on the expansion's error covers the round-off in adding that up.
+        sizes = np.array([[p.size] for p in polynomials])
+        varies = np.array([[any(p.terms)] for p in polynomials])
+        radius = np.array([[1.01 * p.error] for p in polynomials])
+        radius += varies * (5 * sum(grid) * EPS * sizes + TINY)
         if field.mix is not None:
             self.coefficients = np.tensordot(field.mix, self.coefficients, 1)
-            self.radius = np.abs(field.mix) @ self.radius
+            radius = np.abs(field.mix) @ radius + product_error(field.mix, sizes + radius)
+        self.radius = radius[:, 0]
+        if not np.isfinite(np.abs(self.coefficients).sum() + self.radius.sum()):
+            raise NoFormulaError("its expansion overflows")
 
         self.indices = np.indices(grid).reshape(len(axes), -1)
         self.places = np.full((len(lower), self.indices.shape[1]), 0.5)
@@ -54,6 +64,7 @@ class BernsteinEncloser:
         self.cost = self.coefficients.size * (sum(grid) + 4 * len(axes))
         self.overhead = 500_000
 
+    @np.errstate(all="ignore")
     def __call__(self, lower: Array, upper: Array, pieces: int) -> Enclosure:
         boxes = lower.shape[1]
         tensor = self.coefficients[None]
@@ -79,6 +90,27 @@ class BernsteinEncloser:
             beside = norms[boxes, top - stride * inner] + norms[boxes, top + stride * inner]
             total[axis] = (2 + 1e-9) * norms[boxes, top] * inner - beside * inner
         return total
+
+
+def _expanded(program: Program, lower: Array, upper: Array, axes: list[int]) -> list[Polynomial]:
+    """Expand on the box. What depends only on signals that are held fixed is enclosed instead."""
+    ring = Ring(len(axes))
+    arguments = ring.on_box(lower, upper, axes)
+    fixed = [
+        i
+        for i, step in enumerate(program.steps)
+        if step.parents and program.dependence[i].isdisjoint(axes)
+    ]
+    if not fixed:
+        return ring.expand(program, arguments)
+    forms = propagate(program, box_forms(lower[:, None], upper[:, None], []))
+    values = {i: Polynomial(ring, {0: forms[i].centre[0]}, forms[i].reach[0]) for i in fixed}
+    for i, (op, parents, number) in enumerate(program.steps):
+        if not parents:
+            values[i] = ring.convert(arguments[int(number)] if op == "arg" else number)
+        elif i not in values:
+            values[i] = apply(op, *(values[p] for p in parents), *[number] * (op == "pow"))
+    return [values[i] for i in program.outputs]
 
 
 def _blossoms(a: Array, b: Array, k: int) -> Array:

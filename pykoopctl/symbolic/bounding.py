@@ -18,6 +18,7 @@ from pykoopctl.symbolic.calculus import degree
 from pykoopctl.symbolic.enclosure import Encloser, mapped_norms
 from pykoopctl.symbolic.fields import Formula, RayMean
 from pykoopctl.symbolic.operations import NoFormulaError
+from pykoopctl.symbolic.rounding import TINY, midpoint
 
 MAX_AXES = 12
 #: Work is counted, not timed, so that results repeat. A unit is very roughly a nanosecond.
@@ -27,15 +28,21 @@ _CHEAP = 1e8
 MEMORY = 8_000_000
 _MAX_STRAIGHT = 8
 _NARROWEST = 2.0**-44
+#: Below this, a bound on an entry may be all allowance for underflow, so it is not refined.
+_NEGLIGIBLE = 1e-250
 
 
 @dataclass(frozen=True)
 class Peak:
-    """For each map: a bound, the largest value seen, and where (signals, points) large ones lie."""
+    """For each map: a bound, the largest value seen, and where (signals, points) large ones lie.
+
+    `shortfall` is how many times above its goal a search had to stop, round-off aside.
+    """
 
     upper: Array
     attained: Array
     points: Array
+    shortfall: float = 0.0
 
 
 def _is_rough(field: RayMean) -> bool:
@@ -96,6 +103,7 @@ class BoxSearch:
     def _encloser_of(self, boxes: Boxes) -> Encloser:
         return self.quotient if self.quotient and self._far(boxes)[0] else self.encloser
 
+    @np.errstate(all="ignore")
     def maximise(
         self,
         maps: Array,
@@ -111,10 +119,11 @@ class BoxSearch:
         When the budget or the time runs out, the bounds are looser and still valid.
         """
         attained, points = known.attained.copy(), known.points[:, : len(maps)].copy()
+        enough = np.fmax(enough, _NEGLIGIBLE * np.abs(maps).max(axis=(1, 2)))
         vertices = self.encloser.places.shape[1]
         cost = self.encloser.cost + maps[..., 0].size * vertices * (4 + offset.size // 4)
         batch = int(np.clip(10 * self.encloser.overhead // cost, 16, 512))
-        settled, work = np.zeros(len(maps)), 0.0
+        settled, abandoned, work = np.zeros(len(maps)), np.zeros(len(maps)), 0.0
         waiting, fresh = self.root(len(maps))[:0], self.root(len(maps)).split(batch // 2)
         while True:
             fresh, candidates = self._enclosed(fresh, maps, offset, np.maximum(attained, enough))
@@ -129,9 +138,10 @@ class BoxSearch:
             boxes = Boxes.joined([waiting, fresh])
             aim = rtol if work > _CHEAP else rtol / 5
             goal = np.maximum((1 + aim) * attained[:, None] + 1.05 * boxes.floor, enough[:, None])
-            excess = (boxes.bound / (goal + 1e-150)).max(axis=0)
+            wanting = ~(boxes.bound <= goal).all(axis=0)
+            excess = np.fmax.reduce(boxes.bound / np.maximum(goal, TINY), axis=0)
             spent = work > budget or boxes.bound.size > MEMORY
-            if (infinite := np.flatnonzero(boxes.culprit >= 0)).size:
+            if (infinite := np.flatnonzero(wanting & (boxes.culprit >= 0))).size:
                 # Go deep on the narrowest few: a pole is found before it multiplies the boxes.
                 order = infinite[np.argsort(self._width(boxes[infinite]), kind="stable")]
                 if spent or self._width(boxes[order[:1]])[0] <= _NARROWEST:
@@ -139,14 +149,25 @@ class BoxSearch:
                 chosen = order[: batch // 8]
             else:
                 clock.show("proving on the box", excess.max() * (1 + aim) - 1)
-                excess[(spent or clock.expired) | (boxes.blame.max(axis=0) <= 0)] = 0
-                count = min((excess > 1).sum(), max(batch // 2, min(len(boxes) // 8, 4 * batch)))
-                chosen = np.argsort(-excess)[:count]
-            settled = np.maximum(settled, boxes.bound[:, excess <= 1].max(axis=1, initial=0))
+                stuck = wanting & ((spent or clock.expired) | ~boxes.blame.any(axis=0))
+                left = (boxes.bound - 2 * boxes.floor)[:, stuck]
+                abandoned = np.maximum(abandoned, left.max(axis=1, initial=0))
+                order = np.flatnonzero(wanting := wanting & ~stuck)
+                count = max(batch // 2, min(len(boxes) // 8, 4 * batch))
+                chosen = order[np.argsort(-excess[order])[:count]]
+            # Every box is split, waits, or leaves its bound in the result.
+            settled = np.maximum(settled, boxes.bound[:, ~wanting].max(axis=1, initial=0))
             if not len(chosen):
-                return Peak(np.maximum(settled, attained), attained, points)
-            excess[chosen] = 0
-            waiting, fresh = boxes[excess > 1], boxes[chosen].split(batch)
+                shortfall = np.fmax(abandoned / np.maximum((1 + rtol) * attained, enough), 0.0)
+                return Peak(np.maximum(settled, attained), attained, points, shortfall.max())
+            wanting[chosen] = False
+            waiting, fresh = boxes[wanting], boxes[chosen].split(batch)
+
+    def size(self, budget: float = BUDGET) -> Peak:
+        """Bound the norm of F itself roughly, with any peak that samples miss."""
+        identity, zero = np.eye(self.field.shape[0])[None], np.zeros(self.field.shape)
+        nothing = Peak(np.full(1, np.inf), np.zeros(1), self.lower[:, None])
+        return self.maximise(identity, zero, nothing, np.zeros(1), 0.5, Clock("Bounding"), budget)
 
     def root(self, maps: int) -> Boxes:
         """Return the whole box, as its faces along the straight axes."""
@@ -164,7 +185,10 @@ class BoxSearch:
     def _relative_widths(self, boxes: Boxes) -> Array:
         """Return each box's widths, and last that of its pieces, as shares of the whole."""
         whole = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
-        return np.vstack([(boxes.upper - boxes.lower) / whole[:, None], 1 / boxes.pieces])
+        middle = midpoint(boxes.lower, boxes.upper)
+        divisible = (boxes.lower < middle) & (middle < boxes.upper)
+        widths = divisible * (boxes.upper - boxes.lower) / whole[:, None]
+        return np.vstack([widths, 1 / boxes.pieces])
 
     def _width(self, boxes: Boxes) -> Array:
         """Return the largest relative width along the axes to blame."""
@@ -189,28 +213,23 @@ class BoxSearch:
     ) -> tuple[Boxes, Array]:
         encloser = self._encloser_of(boxes)
         found = encloser(boxes.lower, boxes.upper, int(boxes.pieces[0]))
-        count, each = len(boxes), np.arange(len(boxes))
-        vertices = (found.vertices - offset[..., None, None]).reshape(*offset.shape, -1)
-        norms = mapped_norms(maps, vertices).reshape(len(maps), count, -1)
-        floor = mapped_norms(np.abs(maps), found.radius)
-        if len(maps) <= 2:
-            generators = np.moveaxis(found.generators, 0, 2).reshape(*offset.shape, -1)
-            remainder = mapped_norms(maps, generators).reshape(len(maps), -1, count).sum(axis=1)
-        else:  # For many maps, one box around the generators is much cheaper.
-            remainder = mapped_norms(np.abs(maps), np.abs(found.generators).sum(axis=0))
-        bound = norms.max(axis=2) + remainder + floor
-        worst = (np.minimum(bound, boxes.bound) / (level[:, None] + 1e-150)).argmax(axis=0)
+        bound, floor, norms = found.norm_bounds(maps, offset)
+        bound, each = np.minimum(bound, boxes.bound), np.arange(len(boxes))
+        worst = np.fmax(bound / np.maximum(level, TINY)[:, None], 0.0).argmax(axis=0)
         blame = found.blame(maps[worst], norms[worst, each])
 
         widths = self._relative_widths(boxes)
+        # Where overflow hides what is to blame, every axis is.
+        hidden = ~np.isfinite(blame).all(axis=0) | np.isinf(bound[worst, each])
+        blame[:, hidden] = np.isin(np.arange(len(widths)), encloser.axes)[:, None]
+        blame = np.maximum(blame, 0.0)
         blame *= widths**0.25 * (widths > _NARROWEST)  # Between equal shares, cut the wider.
         blame[-1] /= 5  # More pieces cost as much as more boxes, and let none be discarded.
         for step in np.unique(found.culprit[found.culprit >= 0]):
             used = np.isin(np.arange(len(widths)), list(encloser.program.dependence[step]))
             blame[:, found.culprit == step] = used[:, None] * widths[:, found.culprit == step] ** 2
         blame[-1, boxes.pieces >= MAX_PIECES] = 0
-        bound = np.minimum(np.where(found.culprit >= 0, np.inf, bound), boxes.bound)
-        culprit = np.where(np.isinf(bound).any(axis=0), np.maximum(found.culprit, 0), -1)
+        culprit = np.where(np.isinf(bound).any(axis=0), found.culprit, -1)
 
         places = self.encloser.places[:, norms[worst, each].argmax(axis=1)]
         points = np.minimum(boxes.lower + places * (boxes.upper - boxes.lower), boxes.upper)
@@ -219,10 +238,11 @@ class BoxSearch:
     def _pole(self, box: Boxes) -> InputError:
         program, step = self._encloser_of(box).program, int(box.culprit[0])
         used = [axis for axis in sorted(program.dependence[step]) if axis < len(self.names)]
-        centre = np.round((box.lower + box.upper)[used, 0] / 2, 12)
+        centre = midpoint(box.lower, box.upper)[used, 0]
+        centre[np.abs(centre) < 1e-12 * (self.upper - self.lower)[used]] = 0.0
         return InputError(
             f"{self.what} cannot be bounded on the box: the term "
-            f"{describe_step(program, step, [*self.names, 'λ'])} has a pole, or is not defined, "
-            f"near {checks.describe_point([self.names[i] for i in used], centre)}. Shrink the box "
-            'to leave that out; if the singularity cancels, use method="grid".'
+            f"{describe_step(program, step, [*self.names, 'λ'])} has a pole, is not defined or "
+            f"overflows near {checks.describe_point([self.names[i] for i in used], centre)}. "
+            'Shrink the box to leave that out; if the singularity cancels, use method="grid".'
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pykoopctl.checks import Array
+from pykoopctl.symbolic.rounding import midpoint
 
 #: The most pieces that an integral is cut into.
 MAX_PIECES = 256
@@ -50,7 +51,7 @@ class Boxes:
             first.blame[-1, refine] /= 4
             first.blame[-1, first.pieces >= MAX_PIECES] = 0
             cut = axis[~refine], each[~refine]
-            first.upper[cut] = second.lower[cut] = (first.lower[cut] + first.upper[cut]) / 2
+            first.upper[cut] = second.lower[cut] = midpoint(first.lower[cut], first.upper[cut])
             boxes = Boxes.joined([boxes[~can], first, second[~refine]])
             if 2 * boxes.pieces.sum() > target:
                 return boxes

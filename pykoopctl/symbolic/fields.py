@@ -166,5 +166,6 @@ def secant_corrected(B: Array, offset: Array, gap: Array) -> Array:
 
     Near a zero offset the gap is mostly round-off, and the caller must pass zero in its place.
     """
-    length = np.sum(offset**2, axis=0)
-    return B + gap[:, None] * (offset / np.where(length > 0, length, 1.0))
+    length = np.hypot.reduce(offset, axis=0, initial=0.0)
+    length = np.where(length > 0, length, 1.0)
+    return B + (gap / length)[:, None] * (offset / length)

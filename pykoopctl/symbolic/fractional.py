@@ -26,6 +26,7 @@ class Fraction:
     parameters: np.ndarray
 
 
+@np.errstate(all="ignore")
 def fraction(
     field: Formula | RayMean, lower: Array, upper: Array, names: Sequence[str]
 ) -> Fraction:
@@ -97,7 +98,12 @@ class _Network:
         basis = self.unit[:, [*slots, *range(self.inputs)]]
         if unknown := list(self.divisions):
             equations = np.array(list(self.divisions.values()))
-            basis[unknown] = -np.linalg.solve(equations[:, unknown], equations @ basis)
+            try:
+                basis[unknown] = -np.linalg.solve(equations[:, unknown], equations @ basis)
+            except np.linalg.LinAlgError:
+                raise NoFormulaError("a denominator rounds to zero at the box's centre") from None
+        if not (np.isfinite(basis).all() and np.isfinite(outputs @ basis).all()):
+            raise NoFormulaError("its coefficients overflow")
         D11, D12 = np.split(basis[sources], [len(slots)], axis=1)
         D21, D22 = np.split(outputs @ basis, [len(slots)], axis=1)
         return Fraction(D11, D12, D21, D22, parameters)

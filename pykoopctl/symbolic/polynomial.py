@@ -14,10 +14,10 @@ import numpy as np
 
 from pykoopctl.symbolic.operations import NUMERIC, NoFormulaError, Scalar
 from pykoopctl.symbolic.program import Program
+from pykoopctl.symbolic.rounding import EPS, TINY, ball
 
 # A monomial is one integer with this many bits for each exponent, so that products are sums.
 _BITS = 16
-_EPS = float(np.finfo(float).eps)
 #: A sum this far below its parts is what round-off leaves of a zero.
 _CANCELLATION = 1e-13
 
@@ -46,9 +46,10 @@ class Ring:
 
     def on_box(self, lower: np.ndarray, upper: np.ndarray, axes: Sequence[int]) -> list[Any]:
         """Return the arguments that cover a box along `axes` as the variables run from -1 to 1."""
-        arguments = list((lower + upper) / 2)
+        centre, radius = ball(lower, upper)
+        arguments = list(centre)
         for axis, t in zip(axes, self.variables(), strict=True):
-            arguments[axis] += (upper[axis] - lower[axis]) / 2 * t
+            arguments[axis] += radius[axis] * t
         return arguments
 
     def expand(self, program: Program, arguments: Sequence[Any]) -> list["Polynomial"]:
@@ -138,13 +139,14 @@ class Polynomial(Scalar):
     def _plus(self, other: "Polynomial") -> "Polynomial":
         self.ring.spend(len(other.terms) + len(self.terms) // 8)
         terms = dict(self.terms)
-        error = self.error + other.error + _EPS * (self.size + other.size)
+        error = self.error + other.error + EPS * (self.size + other.size)
         error += _accumulate(terms, other.terms.items())
         return Polynomial(self.ring, terms, error, max(self.degree, other.degree))
 
     def _times(self, other: "Polynomial") -> "Polynomial":
         self.ring.spend(len(self.terms) * len(other.terms))
-        rounding = _EPS * min(len(self.terms), len(other.terms)) * self.size * other.size
+        rounding = EPS * min(len(self.terms), len(other.terms)) * (self.size * other.size)
+        rounding += TINY * bool((self.size or self.error) and (other.size or other.error))
         error = self.error * (other.size + other.error) + other.error * self.size + rounding
         terms: dict[int, float] = {}
         for first, a in self.terms.items():
