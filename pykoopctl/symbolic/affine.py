@@ -16,7 +16,7 @@ from pykoopctl.symbolic.affine_forms import Form, box_forms, propagate
 from pykoopctl.symbolic.enclosure import Enclosure, spectral_norms
 from pykoopctl.symbolic.fields import Formula, RayMean
 from pykoopctl.symbolic.program import Program
-from pykoopctl.symbolic.rounding import TINY, product_error
+from pykoopctl.symbolic.rounding import TINY, UNDERFLOW, product_error
 
 
 class AffineEncloser:
@@ -114,19 +114,20 @@ def _backward(
     steps = [i for i, form in enumerate(forms) if form.remainder is not None]
     generators, radius = np.empty((len(steps), len(mix), boxes)), np.zeros((len(mix), boxes))
     slots = {step: slot for slot, step in enumerate(steps)}
-    underflow = np.zeros(boxes)
     for index in reversed(range(len(forms))):
         form, parents = forms[index], program.steps[index].parents
         if not parents:
             continue
         adjoint = adjoints.pop(index)
         radius += np.abs(adjoint) * form.rounding
-        underflow += np.where(form.error < np.inf, TINY * np.maximum(form.error, 1.0), 0.0)
         if index in slots:
             generators[slots[index]] = adjoint * form.remainder
         for parent, slope in zip(parents, form.slopes, strict=True):
             if program.steps[parent].parents:
                 adjoints[parent] = adjoints.get(parent, 0.0) + adjoint * slope
-    # An adjoint that underflows loses that much of its step's error.
+                # If that product underflows, it loses some of the parent's error, or at worst all.
+                if (error := forms[parent].error).max() > 1:
+                    whole = np.abs(adjoint) * np.where(slope != 0, np.abs(slope) * error, 0.0)
+                    radius += np.minimum(UNDERFLOW * error, whole)
     computed = [bool(program.steps[step].parents) for step in program.outputs]
-    return steps, generators, radius + mix[:, computed].any(axis=1)[:, None] * underflow
+    return steps, generators, radius + TINY * np.any(mix[:, computed], axis=1, keepdims=True)

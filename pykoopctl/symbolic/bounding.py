@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pykoopctl.symbolic.bernstein import BernsteinEncloser
 from pykoopctl.symbolic.boxes import MAX_PIECES, Boxes
 from pykoopctl.symbolic.calculus import degree
 from pykoopctl.symbolic.enclosure import Encloser, mapped_norms
+from pykoopctl.symbolic.exploring import scatter
 from pykoopctl.symbolic.fields import Formula, RayMean
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.rounding import TINY, midpoint
@@ -124,6 +126,7 @@ class BoxSearch:
         cost = self.encloser.cost + maps[..., 0].size * vertices * (4 + offset.size // 4)
         batch = int(np.clip(10 * self.encloser.overhead // cost, 16, 512))
         settled, abandoned, work = np.zeros(len(maps)), np.zeros(len(maps)), 0.0
+        round_off = cache(lambda: self._round_off(maps, offset))
         waiting, fresh = self.root(len(maps))[:0], self.root(len(maps)).split(batch // 2)
         while True:
             fresh, candidates = self._enclosed(fresh, maps, offset, np.maximum(attained, enough))
@@ -137,7 +140,14 @@ class BoxSearch:
 
             boxes = Boxes.joined([waiting, fresh])
             aim = rtol if work > _CHEAP else rtol / 5
-            goal = np.maximum((1 + aim) * attained[:, None] + 1.05 * boxes.floor, enough[:, None])
+            floor, slight = boxes.floor, 1e-6 * np.maximum(attained, enough)[:, None]
+            if not self.polynomial and (floor > slight).any():
+                # Round-off far above that at points comes of an overestimate, which cuts remove.
+                floor = np.minimum(floor, np.maximum(slight, 1e3 * round_off()))
+                inflated = (floor < boxes.floor).any(axis=0) & ~boxes.blame.any(axis=0)
+                widths = self._relative_widths(boxes[inflated])[self.axes]
+                boxes.blame[np.ix_(self.axes, inflated)] = widths * (widths > _NARROWEST)
+            goal = np.maximum((1 + aim) * attained[:, None] + 1.05 * floor, enough[:, None])
             wanting = ~(boxes.bound <= goal).all(axis=0)
             excess = np.fmax.reduce(boxes.bound / np.maximum(goal, TINY), axis=0)
             spent = work > budget or boxes.bound.size > MEMORY
@@ -150,7 +160,7 @@ class BoxSearch:
             else:
                 clock.show("proving on the box", excess.max() * (1 + aim) - 1)
                 stuck = wanting & ((spent or clock.expired) | ~boxes.blame.any(axis=0))
-                left = (boxes.bound - 2 * boxes.floor)[:, stuck]
+                left = (boxes.bound - 2 * floor)[:, stuck]
                 abandoned = np.maximum(abandoned, left.max(axis=1, initial=0))
                 order = np.flatnonzero(wanting := wanting & ~stuck)
                 count = max(batch // 2, min(len(boxes) // 8, 4 * batch))
@@ -181,6 +191,12 @@ class BoxSearch:
         blame[self.axes] = isinstance(self.encloser, AffineEncloser)
         bound, floor = np.full((maps, count), np.inf), np.zeros((maps, count))
         return Boxes(lower, upper, np.ones(count, int), bound, floor, blame, np.full(count, -1))
+
+    def _round_off(self, maps: Array, offset: Array) -> Array:
+        """Return the largest allowance for round-off at a few points, as (maps, 1)."""
+        points = scatter(self.lower, self.upper, 16)
+        floor = self.encloser(points, points, 1).norm_bounds(maps, offset)[1]
+        return floor.max(axis=1, keepdims=True)
 
     def _relative_widths(self, boxes: Boxes) -> Array:
         """Return each box's widths, and last that of its pieces, as shares of the whole."""

@@ -90,7 +90,9 @@ def _range(f: Function, lo: Array, hi: Array, *turning_points: float) -> Interva
     return hull(f(lo), f(hi), *(f(np.minimum(np.maximum(x, lo), hi)) for x in turning_points))
 
 
-def _past_underflow(low: Array, high: Array, negative: Array, positive: Array) -> Interval:
+def _past_underflow(
+    low: Array, high: Array, negative: np.ndarray, positive: np.ndarray
+) -> Interval:
     """Let a range reach `TINY` on each side of zero on which it is known to have values."""
     return (
         np.where(negative, np.minimum(low, -TINY), low),

@@ -14,6 +14,8 @@ EPS = float(np.finfo(float).eps)
 #: The relative error allowed to sin, exp, a power and the like: at least 16 units in the last
 #: place. The tests measure each of them against it.
 LIBRARY = 16 * EPS
+#: The most that one product loses to underflow.
+UNDERFLOW = 2.0**-1074
 #: More than millions of underflows can lose together.
 TINY = 2.0**-1000
 _HUGE = float(np.finfo(float).max)

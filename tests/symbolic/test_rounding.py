@@ -211,6 +211,19 @@ def test_a_function_that_vanishes_needs_no_search(text):
     assert largest(text, box(a=(-1, 1), b=(-1, 1))) < 1e-250
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1e-200/(1 + exp(-700*a))*1e200",
+        "(exp(-1e5*(a**2 - 0.6*a + 0.09)) + b) - exp(-1e5*(a**2 - 0.6*a + 0.09))",
+        "(exp(-1e7*(a**2 - 0.6*a + 0.09)) + b) - exp(-1e7*(a**2 - 0.6*a + 0.09))",
+    ],
+)
+def test_an_overestimate_does_not_pass_for_round_off(text):
+    assert 1 - 1e-12 <= largest(text, box(a=(-1, 1), b=(-1, 1))) <= 1.002
+
+
 def test_a_search_that_stops_far_above_its_goal_says_so():
     field = Formula(recorded("1 + 1e9*(sin(a*b)**2 + cos(a*b)**2 - 1)"), (1, 1))
     query = Query(np.ones((1, 1, 1)), np.zeros((1, 1)), 1e-3, effort=1e-3)
