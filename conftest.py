@@ -1,9 +1,8 @@
 """Settings shared by the tests and the examples in docstrings."""
 
+import dataclasses
 import os
 
-# Small matrices are faster on one thread, and the tests already run one process a core.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
 from pathlib import Path
@@ -18,6 +17,27 @@ import pykoopctl as kc
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """Let a failure be reported from a worker, which can send only the exact built-in types.
+
+    PICOS's repr, for one, is a subclass of str, and in a traceback it would end the whole run.
+    """
+    report = yield
+    report.longrepr = _with_plain_text(report.longrepr)
+    return report
+
+
+def _with_plain_text(part):
+    if isinstance(part, str):
+        return str.__str__(part)
+    if type(part) in (list, tuple):
+        return type(part)(map(_with_plain_text, part))
+    if dataclasses.is_dataclass(part):
+        vars(part).update({name: _with_plain_text(value) for name, value in vars(part).items()})
+    return part
 
 
 @pytest.fixture(autouse=True)
