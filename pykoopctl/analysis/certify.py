@@ -17,8 +17,9 @@ from pykoopctl.lmi.modes import stable_part
 from pykoopctl.lmi.storage import storage
 from pykoopctl.models.certificate import Certificate, ResidualShare
 from pykoopctl.models.regions import Box
-from pykoopctl.models.sweep import Query, sweep
+from pykoopctl.models.sweep import Query, Sweep, sweep
 from pykoopctl.progress import Clock
+from pykoopctl.symbolic.enclosure import spectral_norms
 
 #: Room for the round-off of a second check, which cuts a box in other places.
 _MARGIN = 1 + 1e-8
@@ -66,13 +67,15 @@ def certify(
 class Certifier:
     """Finds certificates for one plant, region and norm. Analysis is synthesis with B̂ fixed."""
 
-    def __init__(self, parts: Parts, p: str, options: Options, clock: Clock) -> None:
+    def __init__(
+        self, parts: Parts, p: str, options: Options, clock: Clock, search: Sweep | None = None
+    ) -> None:
         subject = parts.subject
         self.parts = replace(
             parts, region=options.covered(parts.region, subject.B, subject.signals)
         )
         self.p, self.options, self.clock = p, options, clock
-        self.search = self.parts.sweep()
+        self.search = search or self.parts.sweep()
         self.accuracy = Accuracy.of(self.search)
         self._witnesses: Array | None = None
 
@@ -94,8 +97,10 @@ class Certifier:
         B = np.moveaxis(search.evaluate(outcome.witnesses[:, :_FROZEN_POINTS]), -1, 0)
         lower = _largest_gain(found, self.p, B - found.B_hat)
         best = max(lower, outcome.optimum if cap is None else 0.0)
-        if B_hat is None:  # No B̂ is nearer to both of two frozen systems than half their distance.
-            best = outcome.optimum or _largest_gain(found, self.p, B - B[0]) / 2
+        if B_hat is None:
+            best = outcome.optimum
+            if gamma > best * (1 + self.accuracy.total):
+                best = max(best, self._half_diameter(found, B))
         return Certificate(
             gamma=float(gamma),
             p=self.p,
@@ -110,6 +115,12 @@ class Certifier:
             _subject=parts.subject,
             _witnesses=outcome.witnesses,
         )
+
+    def _half_diameter(self, found: Design, B: Array) -> float:
+        """No B̂ is nearer to both of two frozen systems than half their distance."""
+        moves = self.search.values - B[0][..., None]
+        farthest = spectral_norms(np.tensordot(found.maps[0], moves, 1)).argmax()
+        return _largest_gain(found, self.p, np.vstack([B - B[0], moves[None, ..., farthest]])) / 2
 
     def _method(self) -> str:
         if not isinstance(self.parts.region, Box):

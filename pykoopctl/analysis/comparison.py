@@ -8,17 +8,18 @@ import control as ct
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.analysis.error_system import ErrorSystem, error_system, parts_of
+from pykoopctl.analysis.error_system import ErrorSystem, Parts, error_system, parts_of
 from pykoopctl.analysis.norms import amplitude_gain, contraction, input_gain
 from pykoopctl.analysis.pictures import frozen_gains, input_matrices
 from pykoopctl.analysis.simulation import Simulation, simulate
-from pykoopctl.analysis.tube import MAX_STEPS, error_tube
+from pykoopctl.analysis.tube import MAX_STEPS, tube
 from pykoopctl.display import html_table, text_table
 from pykoopctl.errors import InputError
 from pykoopctl.lmi.channel import time_constant
 from pykoopctl.models.certificate import settles
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.regions import Box, Region
+from pykoopctl.models.sweep import Sweep
 from pykoopctl.plotting.bounds import plot_bars
 from pykoopctl.progress import Clock
 
@@ -41,6 +42,7 @@ class Comparison:
     _bounds: dict[str, dict[str, float]]
     _errors: dict[str, ErrorSystem] = field(repr=False)
     _horizon: str
+    _hurried: bool
 
     def __getitem__(self, name: str) -> dict[str, float]:
         checks.known_names([name], list(self._bounds), "the comparison")
@@ -110,6 +112,8 @@ class Comparison:
             )
         if "tube" in self._columns:
             notes.append(f"The tube bounds the whole error in the worst output, {self._horizon}.")
+        if self._hurried:
+            notes.append("Time ran out. Every bound is valid, but later ones may be far looser.")
         return ["model", *(_TITLES[key] for key in self._columns)], rows, notes
 
     def __repr__(self) -> str:
@@ -146,13 +150,13 @@ def compare(
     models : dict
         By name, anything that `error_system` takes as its model.
     region, outputs, discount
-        As for `error_system`.
+        As for `error_system`. A discount weighs every column but the tube.
     steps : int
     dt : float, optional
         In continuous time, the length of a step. By default, the tube spans the slowest time
         constant.
     time_limit : float, optional
-        Seconds after which the remaining gains are found in haste: valid, but looser.
+        Seconds after which the remaining bounds are found in haste: valid, but looser.
 
     Returns
     -------
@@ -171,36 +175,42 @@ def compare(
     if not isinstance(models, Mapping) or not models:
         raise InputError('models must be a dict by name, such as {"l2": model}.')
     steps = checks.integer(steps, "steps", least=1, most=MAX_STEPS)
-    errors = {
-        str(name): error_system(lpv, model, region, outputs=outputs, discount=discount)
-        for name, model in models.items()
-    }
     time_limit = None if time_limit is None else checks.positive(time_limit, "time_limit")
     # A table takes many searches, and needs fewer digits than a certificate.
     with Clock("Comparing", time_limit, effort=0.25) as clock:
-        pairs = zip(errors.items(), models.values(), strict=True)
-        bounds = {name: _gains(error, model, clock) for (name, error), model in pairs}
-    if not lpv.dt and dt is None:
-        dt = time_constant(np.linalg.eigvals(lpv.A)) / steps
-    if any(not error.exact or np.isinf(bounds[name]["l2"]) for name, error in errors.items()):
-        for name, error in errors.items():
-            bounds[name]["tube"] = float(error_tube(error, steps, dt=dt).max())
-    return Comparison(
-        bounds, errors, f"for {steps} steps" if dt is None else f"to time {steps * dt:.4g}"
-    )
+        errors = {
+            str(name): error_system(lpv, model, region, outputs=outputs, discount=discount)
+            for name, model in models.items()
+        }
+        bounds, search = {}, None
+        for (name, error), model in zip(errors.items(), models.values(), strict=True):
+            parts = parts_of(error)
+            if search is None or search.field is not parts.subject.B:
+                search = parts.sweep()
+            bounds[name] = _gains(parts, search, model, clock)
+        if not lpv.dt and dt is None:
+            dt = time_constant(np.linalg.eigvals(lpv.A)) / steps
+        if any(not error.exact or np.isinf(bounds[name]["l2"]) for name, error in errors.items()):
+            clock.effort = 1.0  # The column is to agree with error_tube.
+            for name, error in errors.items():
+                bounds[name]["tube"] = float(tube(parts_of(error), steps, dt, clock).max())
+        hurried = clock.expired
+    horizon = f"for {steps} steps" if dt is None else f"to time {steps * dt:.4g}"
+    return Comparison(bounds, errors, horizon, hurried)
 
 
-def _gains(error: ErrorSystem, model: Any, clock: Clock) -> dict[str, float]:
-    parts = parts_of(error)
+def _gains(parts: Parts, search: Sweep, model: Any, clock: Clock) -> dict[str, float]:
     known = getattr(model, "certificate", None)
 
     def gain(p: str) -> float:
         claim = parts.subject, parts.region, parts.discount, p
-        return known.gamma if known and settles(known, *claim) else input_gain(parts, p, clock)
+        return (
+            known.gamma if known and settles(known, *claim) else input_gain(parts, search, p, clock)
+        )
 
     return {
         "l2": gain("inf"),
         "gh2": gain("gh2"),
-        "amplitude": amplitude_gain(parts, clock) if contraction(parts)[0] > 0 else np.inf,
-        "peak": input_gain(parts, "peak", clock),
+        "amplitude": amplitude_gain(parts, search, clock) if contraction(parts)[0] > 0 else np.inf,
+        "peak": input_gain(parts, search, "peak", clock),
     }

@@ -7,6 +7,7 @@ import numpy as np
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, SolverError
 from pykoopctl.lmi.design import MAX_ORDER, Design, Task, design
+from pykoopctl.lmi.solver import Solver
 from pykoopctl.models.regions import Box
 from pykoopctl.models.sweep import Query, Sweep
 from pykoopctl.progress import Clock
@@ -69,13 +70,15 @@ def exchange(task: Task, sweep: Sweep, clock: Clock, start: Array | None = None)
     accuracy = Accuracy.of(sweep)
     kept = offenders = sweep.points[:, :0] if start is None else start
     outcomes: list[Outcome] = []
+    gammas: list[float] = []
     found, most, optimum = None, FIRST_ORDER, 0.0
     for _ in range(_MAX_ROUNDS):
         began, extra = clock.elapsed, np.hstack([kept, offenders])
         B = np.concatenate([sweep.evaluate(extra), sweep.values], axis=2)
         real, B = B.shape[2], sweep.blurred(B) if task.channel.stable else B
+        solver = Solver(task.solver, accuracy.solver, clock)
         try:
-            found = design(task, B, kept.shape[1], found, most=most, tolerance=accuracy.solver)
+            found = design(task, B, kept.shape[1], found, most=most, solver=solver)
         except SolverError:
             if not outcomes:
                 raise
@@ -96,9 +99,12 @@ def exchange(task: Task, sweep: Sweep, clock: Clock, start: Array | None = None)
             Outcome(found, peak, np.hstack([peak.points[:, :2], support, kept]), optimum)
         )
         if complete and peak.attained[0] <= 1 + accuracy.stop and peak.attained[1] <= 1:
+            # A solve that was cut short can fit the region, and yet be worse than an earlier one.
+            if found.gamma > min(gammas, default=np.inf) * (1 + accuracy.total):
+                break
             return _finished(outcomes[-1], sweep, clock)
 
-        gammas = [outcome.gamma(outcome.peak.attained) for outcome in outcomes]
+        gammas.append(outcomes[-1].gamma(peak.attained))
         clock.show("solving", gammas[-1] / optimum - 1 if optimum else np.inf)
         if not complete and most == MAX_ORDER:
             break

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.analysis.exchange import FIRST_ORDER, Accuracy, Outcome, exchange, measure
+from pykoopctl.analysis.exchange import Accuracy, Outcome, exchange, measure
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InputError, SolverError
 from pykoopctl.lmi.design import MAX_ORDER, Design, Task, design
-from pykoopctl.lmi.solver import require_solver
+from pykoopctl.lmi.solver import Solver, require_solver
 from pykoopctl.models.regions import Box, Grid, Points, Region
 from pykoopctl.models.sweep import MAX_POINTS, Proof, Query, Sweep, sweep
 from pykoopctl.progress import Clock
@@ -87,10 +87,19 @@ def solve(
     else:
         assert isinstance(search, Proof)
         outcome = _on_fraction(task, search, clock)
-    # The optimum for some true points shows what the method's overestimate costs.
+    return replace(outcome, optimum=_least_on_samples(task, search, outcome, clock))
+
+
+def _least_on_samples(task: Task, search: Sweep, outcome: Outcome, clock: Clock) -> float:
+    """Return the optimum for some true points, which shows what a method's overestimate costs."""
+    if clock.expired or task.cap is not None:
+        return 0.0
     B = np.concatenate([search.evaluate(outcome.witnesses), search.values], axis=2)
-    reference = design(task, B, 2, outcome.design, most=FIRST_ORDER, tolerance=1e-7)
-    return replace(outcome, optimum=reference.optimum)
+    solver = Solver(task.solver, Accuracy.of(search).solver, clock)
+    try:
+        return design(task, B, 2, outcome.design, most=MAX_ORDER, solver=solver).optimum
+    except SolverError:  # The bound stands without it.
+        return 0.0
 
 
 def _on_polytope(task: Task, search: Sweep, given: Any, clock: Clock) -> Outcome:
@@ -136,9 +145,9 @@ def _on_fraction(task: Task, search: Proof, clock: Clock) -> Outcome:
         represented = fraction(search.field, search.lower, search.upper, search.signals)
     except NoFormulaError as error:
         raise InputError(f'method="lfr" cannot represent B: {error}. Use method="auto".') from None
-    tolerance = Accuracy.of(search).solver
+    solver = Solver(task.solver, Accuracy.of(search).solver, clock)
     task = replace(task, fraction=represented)
-    found = design(task, search.values, 0, None, most=MAX_ORDER, tolerance=tolerance)
+    found = design(task, search.values, 0, None, most=MAX_ORDER, solver=solver)
     return _confirmed(found, 1.0, search, clock)
 
 

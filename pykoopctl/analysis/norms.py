@@ -16,7 +16,7 @@ from pykoopctl.analysis.suprema import suprema, typical
 from pykoopctl.errors import InputError, KoopmanWarning, UnstableError
 from pykoopctl.lmi.channel import Channel
 from pykoopctl.lmi.modes import stable_part
-from pykoopctl.models.sweep import Query
+from pykoopctl.models.sweep import Query, Sweep
 from pykoopctl.progress import Clock
 from pykoopctl.symbolic.enclosure import mapped_norms
 
@@ -30,7 +30,8 @@ def norm(system: ErrorSystem | ct.StateSpace, p: str) -> float:
     ----------
     system : ErrorSystem or control.StateSpace
         For an error system, the bound holds while trajectories stay in its region. If it has a
-        residual, the result is only the input's share of the error, and a warning says so.
+        residual, the result is only the input's share of the error, and a warning says so. If it
+        has a discount, this is the norm between the weighted signals.
     p : {"inf", "gh2", "peak"}
         The ℓ2 gain (H∞), energy to peak (generalised H2), or peak to peak. A signal's size at
         one instant is Euclidean. "peak" sums the impulse response's spectral norms: that is
@@ -58,22 +59,23 @@ def norm(system: ErrorSystem | ct.StateSpace, p: str) -> float:
             stacklevel=2,
         )
     with Clock("Bounding the norm") as clock:
-        return input_gain(parts_of(system), p, clock)
+        parts = parts_of(system)
+        return input_gain(parts, parts.sweep(), p, clock)
 
 
-def input_gain(parts: Parts, p: str, clock: Clock) -> float:
+def input_gain(parts: Parts, search: Sweep, p: str, clock: Clock) -> float:
     """Bound the gain from u to the error, leaving any residual aside."""
     try:
         if p == "peak":
-            return _peak_gain(parts, clock)
+            return _peak_gain(parts, search, clock)
         parts = replace(parts, subject=replace(parts.subject, residual=None))
-        return Certifier(parts, p, Options(), clock).certificate(parts.aligned.B_hat).gamma
+        return Certifier(parts, p, Options(), clock, search).certificate(parts.aligned.B_hat).gamma
     except UnstableError:
         return np.inf
 
 
-def _peak_gain(parts: Parts, clock: Clock) -> float:
-    search, B_hat = parts.sweep(), parts.aligned.B_hat
+def _peak_gain(parts: Parts, search: Sweep, clock: Clock) -> float:
+    B_hat = parts.aligned.B_hat
     B = search.blurred(search.values) if parts.channel.stable else search.values
     while True:
         modes = stable_part(parts.channel, B, B_hat, search.noise)
@@ -131,7 +133,7 @@ def amplitude_bound(error: ErrorSystem, input_peak: float) -> float:
 
     Here β is the largest ‖B(x, u) - B̂‖ on the region, in which trajectories must stay. In
     continuous time, minus the logarithmic norm of A replaces 1 - σ̄(A). The peak of any residual
-    is added to the numerator, so the bound covers the whole error.
+    is added to the numerator, so the bound covers the whole error. It ignores any discount.
 
     Parameters
     ----------
@@ -147,6 +149,7 @@ def amplitude_bound(error: ErrorSystem, input_peak: float) -> float:
     1.0
     """
     parts, input_peak = parts_of(error), checks.positive(input_peak, "input_peak", or_zero=True)
+    parts = replace(parts, discount=None)
     decay, needs = contraction(parts)
     if decay <= 0:
         raise InputError(
@@ -154,7 +157,8 @@ def amplitude_bound(error: ErrorSystem, input_peak: float) -> float:
             "error_tube works for any."
         )
     with Clock("Bounding the amplitude") as clock:
-        return amplitude_gain(parts, clock) * input_peak + residual_peak(parts, clock) / decay
+        gain = amplitude_gain(parts, parts.sweep(), clock)
+        return gain * input_peak + residual_peak(parts, clock) / decay
 
 
 def contraction(parts: Parts) -> tuple[float, str]:
@@ -169,8 +173,8 @@ def contraction(parts: Parts) -> tuple[float, str]:
     return float(decay), f"the logarithmic norm of A below 0, but it is {size:.6g}"
 
 
-def amplitude_gain(parts: Parts, clock: Clock) -> float:
+def amplitude_gain(parts: Parts, search: Sweep, clock: Clock) -> float:
     """Return β / (1 - σ̄(A)), for an A that contracts."""
     whole = np.eye(len(parts.subject.A))[None]
-    beta = suprema(parts.sweep(), whole, parts.aligned.B_hat, 5e-4, clock)[0]
+    beta = suprema(search, whole, parts.aligned.B_hat, 5e-4, clock)[0]
     return float(beta / contraction(parts)[0])

@@ -6,6 +6,7 @@ from pykoopctl.checks import Array
 from pykoopctl.models.sweep import Query, Sweep
 from pykoopctl.progress import Clock
 from pykoopctl.symbolic.enclosure import mapped_norms
+from pykoopctl.symbolic.rounding import TINY
 
 _MAPS_AT_ONCE = 500
 #: These bounds come many at a time, and matter less in their last digits than γ does.
@@ -29,6 +30,13 @@ def suprema(
     usable = np.flatnonzero((sizes > 0) & (sizes < 1e250))
     enough = np.broadcast_to(enough, len(maps))
     for start in range(0, len(usable), _MAPS_AT_ONCE):
+        if clock.expired and len(rest := usable[start:]) > max(_MAPS_AT_ONCE, len(offset)):
+            # In haste, one pass over the rows of F serves all the maps that are left.
+            rows = suprema(search, np.eye(len(offset))[:, None], offset, rtol, clock)
+            with np.errstate(all="ignore"):
+                sums = np.hypot.reduce(np.abs(maps[rest]), axis=1) @ rows * (1 + 1e-12) + TINY
+            bounds[rest] = np.fmin(sums, np.inf)
+            break
         some = usable[start : start + _MAPS_AT_ONCE]
         blur = mapped_norms(np.abs(maps[some]), search.blur[..., None])[:, 0]
         effort = _EFFORT / np.sqrt(len(usable) / len(some))

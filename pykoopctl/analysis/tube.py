@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from pykoopctl import checks
-from pykoopctl.analysis.error_system import ErrorSystem, parts_of
+from pykoopctl.analysis.error_system import ErrorSystem, Parts, parts_of
 from pykoopctl.analysis.predict import ramp_response
 from pykoopctl.analysis.suprema import suprema, typical
 from pykoopctl.checks import Array
@@ -46,6 +46,12 @@ def error_tube(error: ErrorSystem, steps: int, *, dt: float | None = None) -> Ar
     array([[0.  , 1.  , 1.5 , 1.75]])
     """
     parts, steps = parts_of(error), checks.integer(steps, "steps", most=MAX_STEPS)
+    with Clock("Bounding the tube") as clock:
+        return tube(parts, steps, dt, clock)
+
+
+def tube(parts: Parts, steps: int, dt: float | None, clock: Clock) -> Array:
+    """Return `error_tube`, or a wider tube if the clock runs out."""
     subject = parts.subject
     if subject.discrete and dt is not None:
         raise InputError("dt= is for continuous time; here a step is one sample of the plant.")
@@ -54,13 +60,10 @@ def error_tube(error: ErrorSystem, steps: int, *, dt: float | None = None) -> Ar
     search = sweep(parts.forcing(), parts.region, subject.signals, "The model's error")
     if not steps:
         return np.zeros((len(subject.C), 1))
-    with Clock("Bounding the tube") as clock:
-        if dt is None:
-            growth = _supports(search, _kernel(subject.C, subject.A, steps), clock)
-        else:
-            growth = _integrals(
-                search, subject.C, subject.A, steps, checks.positive(dt, "dt"), clock
-            )
+    if dt is None:
+        growth = _supports(search, _kernel(subject.C, subject.A, steps), clock)
+    else:
+        growth = _integrals(search, subject.C, subject.A, steps, checks.positive(dt, "dt"), clock)
     return np.vstack([np.zeros(len(subject.C)), np.cumsum(growth, axis=0)]).T
 
 

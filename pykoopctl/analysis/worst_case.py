@@ -30,10 +30,12 @@ class WorstCase:
     response : control.TimeResponseData
         Of the true plant.
     ratio : float
-        ‖ε‖/‖u‖₂ on this run, so that no valid bound on it can be smaller.
+        ‖ε‖/‖u‖₂ on this run, so that no valid bound on it can be smaller. If the error system has a
+        discount, both signals are weighted by it.
     bound : float
         What the certificate allows for this run: γ, plus the share of any residual.
     error : array (outputs, times)
+        Never weighted.
     """
 
     response: ct.TimeResponseData
@@ -41,19 +43,24 @@ class WorstCase:
     bound: float
     error: Array
     _labels: tuple[str, ...]
+    _discount: float | None
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.response, self.ratio))
 
     def __repr__(self) -> str:
-        count = len(self.response.t)
-        return f"A run of {count} samples reaches {self.ratio:.6g}; the bound is {self.bound:.6g}."
+        run = f"A run of {len(self.response.t)} samples{self._weighting}"
+        return f"{run} reaches {self.ratio:.6g}; the bound is {self.bound:.6g}."
+
+    @property
+    def _weighting(self) -> str:
+        return "" if self._discount is None else f" (weighted by {self._discount:g}**t)"
 
     def plot(self, *, ax: Any = None) -> ct.ControlPlot:
         """Plot each output's error, and then each input."""
         run = self.response
         labels = [f"error in {name}" for name in self._labels] + run.input_labels
-        name = f"worst run found: ratio {self.ratio:.4g}, bound {self.bound:.4g}"
+        name = f"worst run found: ratio {self.ratio:.4g}, bound {self.bound:.4g}{self._weighting}"
         return plot_trajectories(
             run.t, {name: np.vstack([self.error, run.u])}, {}, labels, None, ax
         )
@@ -107,7 +114,8 @@ def worst_case(error: ErrorSystem, p: str = "inf", *, steps: int = 60, seed: int
         frame_of(parts.lpv), t, trials.plant.output(np.vstack([x, u])), x, u, "worst_case"
     )
     ratio, bound = float(run.ratio[0]), float(run.bound[0])
-    return WorstCase(found, ratio, bound, run.error[:, :count, 0], parts.subject.outputs)
+    errors = run.error[:, :count, 0]
+    return WorstCase(found, ratio, bound, errors, parts.subject.outputs, parts.discount)
 
 
 def _evolved(trials: Trials, rng: np.random.Generator, clock: Clock) -> Array:

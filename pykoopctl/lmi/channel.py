@@ -1,5 +1,6 @@
 """A linear system without its input matrix, in either time base, and its plain norms."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -112,11 +113,11 @@ class Channel:
         inputs, outputs = np.abs(B).max(), np.abs(scaled.C).max()
         (n, m), base = B.shape, "D" if self.discrete else "C"
         system = scaled.A, np.eye(n), B / inputs, scaled.C / outputs, D / inputs / outputs
-        try:
-            peak, _ = slycot.ab13dd(base, "I", "S", "D", n, m, len(D), *system, 1e-11)
-        except ArithmeticError:
-            raise SolverError(_ILL_CONDITIONED) from None
-        return float(peak * inputs * outputs)
+        for tolerance in (1e-11, 1e-8, 1e-5):  # Round-off can keep it from reaching the first.
+            with contextlib.suppress(ArithmeticError):
+                peak, _ = slycot.ab13dd(base, "I", "S", "D", n, m, len(D), *system, tolerance)
+                return float(peak * inputs * outputs)
+        raise SolverError(_ILL_CONDITIONED)
 
 
 def time_constant(poles: np.ndarray) -> float:

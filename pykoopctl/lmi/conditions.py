@@ -88,3 +88,8 @@ def in_ellipsoid(Q: Any, d_hat: Any, d: Array) -> Any:
     """(d - d̂)(d - d̂)ᵀ ⪯ Q."""
     offset = _constant(d) - d_hat
     return picos.block([[Q, offset], [offset.T, _constant(np.eye(d.shape[1]))]]) >> 0
+
+
+def in_ball(X: Any, radius: Any) -> Any:
+    """The Frobenius norm of X is at most `radius`. The zero keeps even a scalar X in a cone."""
+    return abs(X.vec // 0) <= radius

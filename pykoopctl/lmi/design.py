@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pykoopctl.checks import Array
+from pykoopctl.errors import SolverError
 from pykoopctl.lmi.channel import Channel
 from pykoopctl.lmi.modes import Modes, stable_part
 from pykoopctl.lmi.programs import Ellipsoid, WorkingSet, least_gain, nearest_centre
 from pykoopctl.lmi.reduction import Reduction, principal_axes, reduce
+from pykoopctl.lmi.solver import Solver
 from pykoopctl.lmi.storage import storage
 from pykoopctl.symbolic.enclosure import spectral_norms
 from pykoopctl.symbolic.exploring import separated
@@ -66,7 +68,7 @@ def stacked_maps(whitening: Array, guard: Array) -> Array:
 
 
 def design(
-    task: Task, B: Array, kept: int, last: Design | None, *, most: int, tolerance: float
+    task: Task, B: Array, kept: int, last: Design | None, *, most: int, solver: Solver
 ) -> Design:
     """Solve on a working set of the samples B (states, inputs, points), with `most` states.
 
@@ -90,7 +92,7 @@ def design(
             task = replace(task, fraction=_projected(task.fraction, to_d, centre, varying))
         if task.excitation is not None:
             task = replace(task, excitation=task.excitation[varying])
-        found = _ellipsoid(task, small, d, kept, images, tolerance)
+        found = _in_time(task, small, d, kept, images, solver)
         B_hat[:, varying] += modes.right @ small.embed @ found.centre
         core, D = small.embed @ np.linalg.inv(found.metric), D - np.tensordot(small.embed, d, 1)
         optimum, support = found.gamma * small.unit * (small.order <= most), found.support
@@ -113,8 +115,23 @@ def _projected(B: Fraction, to_d: Array, centre: Array, varying: np.ndarray) -> 
     return replace(B, D12=B.D12[:, varying], D21=to_d @ B.D21, D22=D22[:, varying])
 
 
+def _in_time(
+    task: Task, small: Reduction, d: Array, kept: int, images: Array, solver: Solver
+) -> Ellipsoid:
+    """Solve the task's program or, if time runs out, take the ball around the whitened samples."""
+    try:
+        if not solver.clock.expired:
+            return _ellipsoid(task, small, d, kept, images, solver)
+    except SolverError:
+        if not solver.clock.expired:
+            raise
+    sizes = spectral_norms(d)
+    farthest = separated(d.reshape(-1, d.shape[2]), sizes, 10, 0.05)
+    return Ellipsoid(np.zeros(d.shape[:2]), np.eye(len(d)) / sizes.max(), 0.0, farthest)
+
+
 def _ellipsoid(
-    task: Task, small: Reduction, d: Array, kept: int, images: Array, tolerance: float
+    task: Task, small: Reduction, d: Array, kept: int, images: Array, solver: Solver
 ) -> Ellipsoid:
     """Solve the task's program. `images` are the samples as the last design weighs them."""
     r, m, _ = d.shape
@@ -125,15 +142,11 @@ def _ellipsoid(
     whole = np.unique(np.concatenate([np.arange(kept), extremes, offenders]))
     if task.cap is not None and task.excitation is not None:
         limits = task.cap / small.unit, task.excitation
-        found = nearest_centre(
-            small, task.p, d, whole, *limits, solver=task.solver, tolerance=tolerance
-        )
+        found = nearest_centre(small, task.p, d, whole, *limits, solver=solver)
     else:
         seen = task.fraction or _working_set(whole, flat, images, scores)
         free = task.B_hat is None
-        found = least_gain(
-            small, task.p, d, seen, free=free, solver=task.solver, tolerance=tolerance
-        )
+        found = least_gain(small, task.p, d, seen, free=free, solver=solver)
     # Whatever the solver's accuracy, let the ellipsoid hold the samples that it saw whole.
     reach = spectral_norms(np.tensordot(found.metric, d[..., whole] - found.centre[..., None], 1))
     return replace(found, metric=found.metric / max(1.0, reach.max()))

@@ -8,7 +8,7 @@ import numpy as np
 from pykoopctl.checks import Array
 from pykoopctl.lmi.channel import square_root
 from pykoopctl.lmi.reduction import Reduction
-from pykoopctl.lmi.solver import failure, solve
+from pykoopctl.lmi.solver import Solver
 from pykoopctl.symbolic.fractional import Fraction
 
 
@@ -41,8 +41,7 @@ def least_gain(
     seen: WorkingSet | Fraction,
     *,
     free: bool,
-    solver: str,
-    tolerance: float,
+    solver: Solver,
 ) -> Ellipsoid:
     """Minimise γ over ellipsoids that hold some samples, or a whole fraction's range.
 
@@ -54,36 +53,33 @@ def least_gain(
 
     r, m, count = d.shape
     Z, level = picos.SymmetricVariable("Z", r + m * free), picos.RealVariable("level")
-    problem = picos.Problem()
-    problem.minimize = level
-    problem.require(conditions.dissipation(small.channel, p, small.U, Z[:r, :r]))
+    dynamics = conditions.dissipation(small.channel, p, small.U, Z[:r, :r])
     below = -np.eye(m)[: m * free]
     if free:
-        problem.require(Z >> 0)
+        dynamics.append(Z >> 0)
     if isinstance(seen, Fraction):
         D21 = np.vstack([seen.D21, np.zeros((len(below), seen.D21.shape[1]))])
         outer = replace(seen, D21=D21, D22=np.vstack([seen.D22, below]))
-        problem.require(conditions.on_fraction(Z, outer, level))
-        solve(problem, solver, tolerance)
+        solver.minimise(level, dynamics + conditions.on_fraction(Z, outer, level))
         return _ellipsoid(Z, level, r, m, np.empty(0, int), solver)
 
     outers = np.concatenate([d, np.broadcast_to(below[..., None], (*below.shape, count))])
-    whole = [
-        problem.add_constraint(conditions.at_point(Z, outers[..., i], level)) for i in seen.whole
-    ]
+    whole = [conditions.at_point(Z, outers[..., i], level) for i in seen.whole]
     vectors = np.einsum("imk,mk->ik", outers[..., seen.partial], seen.directions)
-    partial = problem.add_constraint(conditions.along_directions(Z, vectors, level))
-    doubt = solve(problem, solver, tolerance)
+    partial = conditions.along_directions(Z, vectors, level)
+    least = solver.minimise(level, [*dynamics, *whole, partial])
     weights = np.concatenate([[_weight(c) for c in whole], np.ravel(partial.dual)])
     support = _support(np.concatenate([seen.whole, seen.partial]), weights, Z.dim + 1)
     found = _ellipsoid(Z, level, r, m, support, solver)
-    return replace(found, gamma=found.gamma * np.sqrt(1 - doubt))
+    return replace(found, gamma=np.sqrt(max(least, 0.0)))
 
 
-def _ellipsoid(Z: Any, level: Any, r: int, m: int, support: np.ndarray, solver: str) -> Ellipsoid:
+def _ellipsoid(
+    Z: Any, level: Any, r: int, m: int, support: np.ndarray, solver: Solver
+) -> Ellipsoid:
     value, squared = np.atleast_2d(np.array(Z.value)), float(level.value)
     if not (np.isfinite(value).all() and squared > 0 and np.trace(value[:r, :r]) > 0):
-        raise failure(solver, "its answer is no ellipsoid")
+        raise solver.failure("its answer is no ellipsoid")
     weights, axes = np.linalg.eigh(value[:r, :r])
     weights = np.maximum(weights, 1e-10 * weights[-1])
     centre = axes / weights @ axes.T @ value[:r, r:] if len(value) > r else np.zeros((r, m))
@@ -98,8 +94,7 @@ def nearest_centre(
     gamma: float,
     excitation: Array,
     *,
-    solver: str,
-    tolerance: float,
+    solver: Solver,
 ) -> Ellipsoid:
     """Among ellipsoids with gain `gamma` that hold the samples `seen`, centre one nearest to zero.
 
@@ -114,14 +109,14 @@ def nearest_centre(
     Q, centre = picos.SymmetricVariable("Q", r), picos.RealVariable("centre", (r, m))
     effect = square_root(small.U.T @ small.channel.observability() @ small.U).T
     distance = picos.Constant(effect / np.abs(effect).max()) * centre
-    problem = picos.Problem()
-    problem.minimize = abs(distance * picos.Constant(excitation / np.abs(excitation).max()))
-    problem.require(conditions.bounded_by_ellipsoid(small.channel, p, small.U, Q, gamma))
-    inside = [problem.add_constraint(conditions.in_ellipsoid(Q, centre, d[..., i])) for i in seen]
-    solve(problem, solver, tolerance)
+    distance *= picos.Constant(excitation / np.abs(excitation).max())
+    dynamics = conditions.bounded_by_ellipsoid(small.channel, p, small.U, Q, gamma)
+    inside = [conditions.in_ellipsoid(Q, centre, d[..., i]) for i in seen]
+    radius = picos.RealVariable("radius")
+    solver.minimise(radius, [*dynamics, *inside, conditions.in_ball(distance, radius)])
     sizes, axes = np.linalg.eigh(np.atleast_2d(np.array(Q.value)))
     if not sizes[-1] > 0:
-        raise failure(solver, "its answer is no ellipsoid")
+        raise solver.failure("its answer is no ellipsoid")
     metric = (axes / np.sqrt(np.maximum(sizes, 1e-10 * sizes[-1]))).T
     support = _support(seen, np.array([_weight(c) for c in inside]), len(seen))
     return Ellipsoid(np.array(centre.value).reshape(r, m), metric, gamma, support)

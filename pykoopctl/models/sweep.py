@@ -177,7 +177,7 @@ class Sweep:
             points = np.hstack([points, query.hints])
             scores = np.hstack([scores, query.norms(self.evaluate(query.hints))])
         tops = points[:, :0]
-        if self.axes:
+        if self.axes and starts:
             level = np.maximum(scores.max(axis=1), query.enough)[:, None] + TINY
 
             def height(trial: Array) -> Array:
@@ -277,7 +277,8 @@ class Proof(Sweep):
         return 1.0
 
     def maximise(self, query: Query, clock: Clock) -> Peak:
-        boxes, known = self.boxes, self._explored(query, starts=48)
+        # Climbing only tightens a proof, so it is the first thing to go when time is up.
+        boxes, known = self.boxes, self._explored(query, starts=0 if clock.expired else 48)
         if not self.axes:
             doubtful = self._doubtful(self.points, self.values)
             return replace(known, upper=self._covering(known.attained, doubtful, query))

@@ -1,13 +1,15 @@
 """The B̂ that fits data best among those whose bound is near the least."""
 
+import contextlib
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pykoopctl.analysis.certify import Certifier
 from pykoopctl.checks import Array
-from pykoopctl.errors import KoopmanWarning, UnstableError
+from pykoopctl.errors import KoopmanWarning, SolverError, UnstableError
 from pykoopctl.identification.known_dynamics import fit_input_matrix
 from pykoopctl.lmi.channel import square_root
 from pykoopctl.lmi.modes import stable_part
@@ -40,20 +42,51 @@ class DataFit:
         cap = (1 + slack) * self.optimum.gamma
         if self.unconstrained.gamma <= cap:
             return self.unconstrained
-        margin = 2 * self.certifier.accuracy.total
-        while cap and margin < slack / (1 + slack):
-            found = self.certifier.certificate(self.target, cap * (1 - margin), self.excitation)
-            if found.gamma <= cap:
+        with contextlib.suppress(SolverError):
+            if found := self._nearest(cap):
                 return found
-            margin = 2 * (margin + found.gamma / cap - 1)
         if cap and slack > 0.01:
             warnings.warn(
-                "No better fit could be certified within the slack, so the worst-case optimum is "
-                "returned. Allow more slack or time.",
+                "The best fit within the slack could not be certified, so the model keeps to the "
+                "bound but may fit less well. Allow more slack or time.",
                 KoopmanWarning,
                 stacklevel=4,
             )
+        with contextlib.suppress(SolverError):
+            if found := self._on_the_line(cap):
+                return found
         return self.optimum
+
+    def _nearest(self, cap: float) -> Certificate | None:
+        """Aim a margin below the cap, and lower still if the check of the result exceeds it."""
+        certifier, margin = self.certifier, 2 * self.certifier.accuracy.total
+        while cap * (1 - margin) > self.optimum.gamma and not certifier.clock.expired:
+            found = certifier.certificate(self.target, cap * (1 - margin), self.excitation)
+            if found.gamma <= cap:
+                return self._tightened(found)
+            margin = 2 * (margin + found.gamma / cap - 1)
+        return None
+
+    def _tightened(self, found: Certificate) -> Certificate:
+        """Find the least γ of this B̂, of which a solve with γ held fixed says nothing."""
+        if not self.certifier.clock.expired:
+            with contextlib.suppress(SolverError):
+                again = self.certifier.certificate(found.B_hat)
+                if again.gamma <= found.gamma:
+                    return again
+                gap = min(found.gap, found.gamma / again.gamma * (1 + again.gap) - 1)
+                return replace(found, gap=max(gap, 0.0))
+        return found
+
+    def _on_the_line(self, cap: float) -> Certificate | None:
+        """Go straight from the optimum towards the fit. γ is convex in B̂, so below its chord."""
+        start, end = self.optimum, self.unconstrained
+        aim = cap * (1 - 2 * self.certifier.accuracy.total)
+        if aim <= start.gamma or self.certifier.clock.expired:
+            return None
+        share = (aim - start.gamma) / (end.gamma - start.gamma)
+        found = self.certifier.certificate(start.B_hat + share * (end.B_hat - start.B_hat))
+        return found if found.gamma <= cap else None
 
     def misfit(self, B_hat: Array) -> float:
         """Return the RMS output error that B̂'s distance from the least-squares one causes."""

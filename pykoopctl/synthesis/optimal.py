@@ -61,8 +61,8 @@ def l2_optimal(
     solver : str
         "cvxopt", or another solver for semidefinite programs that PICOS supports.
     time_limit : float, optional
-        Seconds after which the best valid certificate so far is returned. A solve or a pass over
-        the region that is under way is finished first.
+        Seconds after which the best valid certificate so far is returned. A pass over the
+        region that is under way is finished first.
 
     Returns
     -------

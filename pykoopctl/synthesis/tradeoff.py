@@ -28,7 +28,7 @@ class Tradeoff:
     ----------
     slack, gamma, misfit : array (models,)
         The misfit is the RMS output error that a model adds to that of the least-squares B̂, under
-        white inputs as strong as the data's.
+        white inputs as strong as the data's. Any discount weighs both it and gamma.
     models : list of KoopmanStateSpace
     """
 
@@ -61,13 +61,14 @@ def tradeoff(
     slack: Any = (0, 0.05, 0.1, 0.2, 0.3, 0.5, 1),
     outputs: Any = None,
     discount: float | None = None,
+    time_limit: float | None = None,
 ) -> Tradeoff:
     """Return the models that `l2_optimal` or `h2_optimal` gives for `data` at several slacks.
 
     Parameters
     ----------
-    lpv, region, data, outputs, discount
-        As for `l2_optimal`.
+    lpv, region, data, outputs, discount, time_limit
+        As for `l2_optimal`. The time is for all models together.
     p : {"inf", "gh2"}
         The norm that is bounded.
     slack : list of float
@@ -87,8 +88,9 @@ def tradeoff(
     p, slacks = checks.choice(p, ("inf", "gh2"), "p"), np.unique(checks.real_array(slack, "slack"))
     if not len(slacks) or slacks[0] < 0:
         raise InputError("slack must be a list of numbers, none of them negative.")
-    with Clock("Tracing the trade-off") as clock:
-        fit = DataFit(lpv, data, certifier_for(lpv, region, p, Options(), outputs, discount, clock))
+    options = Options(time_limit=time_limit)
+    with Clock("Tracing the trade-off", time_limit) as clock:
+        fit = DataFit(lpv, data, certifier_for(lpv, region, p, options, outputs, discount, clock))
         certificates = [fit.within(value) for value in slacks]
     gamma, misfit = np.array([(c.gamma, fit.misfit(c.B_hat)) for c in certificates]).T
     return Tradeoff(slacks, gamma, misfit, [model_of(lpv, c) for c in certificates])
