@@ -53,6 +53,7 @@ def test_every_column_of_a_comparison_is_hurried_and_valid(steps, searches):
             assert bound / 1.02 <= hurried[name][column] <= 2 * bound
 
 
+@pytest.mark.filterwarnings("ignore:.*could not be bounded tightly")
 @pytest.mark.parametrize("method", ["auto", "polytope", "lfr"])
 def test_no_method_solves_once_time_is_up(steps, searches, method):
     lpv = scalar("0.5*x + 0.1*x**3 + x**2*u")
