@@ -15,7 +15,7 @@ from pykoopctl.lmi.modes import ROUND_OFF
 from pykoopctl.models.regions import Box, Grid, Points, Region
 from pykoopctl.progress import Clock
 from pykoopctl.symbolic.algebra import undefined_term
-from pykoopctl.symbolic.bounding import BUDGET, BoxSearch, Peak
+from pykoopctl.symbolic.bounding import BUDGET, NEGLIGIBLE, BoxSearch, Peak
 from pykoopctl.symbolic.enclosure import mapped_norms
 from pykoopctl.symbolic.exploring import climb, separated
 from pykoopctl.symbolic.fields import Field, Formula, Opaque, RayMean, varying_entries
@@ -67,6 +67,10 @@ class Query:
     @np.errstate(all="ignore")
     def norms(self, values: Array) -> Array:
         return mapped_norms(self.maps, values - self.offset[..., None])
+
+    def is_loose(self, upper: Array, attained: Array) -> bool:
+        goal = np.maximum(self.enough, NEGLIGIBLE * np.abs(self.maps).max(axis=(1, 2)))
+        return bool((upper / _LOOSE > np.maximum(attained, goal)).any())
 
 
 def sweep(field: Field, region: Region, signals: tuple[str, ...], what: str = "B") -> "Sweep":
@@ -159,15 +163,18 @@ class Sweep:
         if not (doubtful.size and isinstance(self.field, Formula)):
             return seen
         upper = np.maximum(seen, bounds_at(self.field, doubtful, query.maps, query.offset))
-        if (upper / _LOOSE > np.maximum(seen, query.enough) + 1e6 * TINY).any():
-            where = checks.describe_point(self.signals, doubtful[:, 0])
-            warnings.warn(
-                f"A term of {self.what} overflows or underflows, as at {where}. The result holds, "
-                "but may be far too large. Rewrite the formula so that its terms stay in range.",
-                KoopmanWarning,
-                stacklevel=2,
-            )
+        if query.is_loose(upper, seen):
+            self._warn_of_range(doubtful[:, 0])
         return upper
+
+    def _warn_of_range(self, point: Array) -> None:
+        where = checks.describe_point(self.signals, point)
+        warnings.warn(
+            f"{self.what} has a term that overflows or underflows, as at {where}. The result "
+            "holds, but may be far too large. Rewrite the formula so that its terms stay in range.",
+            KoopmanWarning,
+            stacklevel=2,
+        )
 
     @np.errstate(all="ignore")
     def _explored(self, query: Query, starts: int) -> Peak:
@@ -303,6 +310,10 @@ class Proof(Sweep):
                 KoopmanWarning,
                 stacklevel=2,
             )
+        elif query.is_loose(peak.upper, peak.attained):
+            doubtful = self._doubtful(self.points[:, :256], self.values[..., :256])
+            if doubtful.size:
+                self._warn_of_range(doubtful[:, 0])
         return replace(peak, points=np.hstack([peak.points, known.points]))
 
 

@@ -31,7 +31,7 @@ MEMORY = 8_000_000
 _MAX_STRAIGHT = 8
 _NARROWEST = 2.0**-44
 #: Below this, a bound on an entry may be all allowance for underflow, so it is not refined.
-_NEGLIGIBLE = 1e-250
+NEGLIGIBLE = 1e-250
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class BoxSearch:
         When the budget or the time runs out, the bounds are looser and still valid.
         """
         attained, points = known.attained.copy(), known.points[:, : len(maps)].copy()
-        enough = np.fmax(enough, _NEGLIGIBLE * np.abs(maps).max(axis=(1, 2)))
+        enough = np.fmax(enough, NEGLIGIBLE * np.abs(maps).max(axis=(1, 2)))
         vertices = self.encloser.places.shape[1]
         cost = self.encloser.cost + maps[..., 0].size * vertices * (4 + offset.size // 4)
         batch = int(np.clip(10 * self.encloser.overhead // cost, 16, 512))

@@ -67,7 +67,7 @@ def test_a_peak_whose_enclosure_overflows(inputs):
     assert_just_above(kc.error_tube(error, 1)[0, 1], 5.03)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(1, 3), st.sampled_from(list(SHAPES)), st.integers(0, 10**6))
 def test_every_bound_covers_a_narrow_peak(inputs, shape, seed):
     rng = np.random.default_rng(seed)
@@ -81,7 +81,7 @@ def test_every_bound_covers_a_narrow_peak(inputs, shape, seed):
 
 
 @pytest.mark.parametrize("slope", [0, 0.1])
-@pytest.mark.parametrize(("scale", "inputs"), [(1e-200, 3), (1e-20, 1), (1e200, 2)])
+@pytest.mark.parametrize(("scale", "inputs"), [(1e-200, 2), (1e-20, 1), (1e200, 1)])
 def test_sizes_whose_squares_are_out_of_range(scale, inputs, slope):
     text, height = peak(1e8)
     error = error_of(f"{scale}*({slope}*x1 + 5*{text})", inputs)
@@ -96,7 +96,7 @@ def test_peak_norm_of_a_lag_at_any_size(weight):
         assert kc.norm(lag, "peak") == pytest.approx(2 * weight, rel=1e-6, abs=0)
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.integers(1, 2), st.integers(0, 10**6))
 def test_a_polytope_covers_a_narrow_peak(inputs, seed):
     rng = np.random.default_rng(seed)

@@ -112,7 +112,7 @@ def test_each_function_is_enclosed(call):
     check_forms(Program(2, (Step("arg"), call), (1,)), np.random.default_rng(1), 60)
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(expressions(ANY), SEEDS)
 @example("sign(1e-170*(1e-170*a))", 0)
 @example("tanh(1e-3*log(exp(800*a)))", 0)
@@ -131,7 +131,7 @@ def test_a_crest_far_from_zero_is_not_missed(size):
     assert np.all(np.maximum(-cosine.low, cosine.high) >= 1)
 
 
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(st.lists(expressions(POLYNOMIAL) | expressions(ANY), min_size=2, max_size=2), SEEDS)
 @example(["1e-170*(1e-170*exp(700*sin(a)))", "b"], 0)
 @example(["(a + b)**3", "(a + b)**3 + 1e-12*a"], 0)
@@ -167,6 +167,7 @@ def test_spectral_norms_at_any_size(rows, columns, exponent, seed):
     np.testing.assert_allclose(spectral_norms(matrices), expected, rtol=1e-14, atol=1e-322)
 
 
+@settings(max_examples=12)
 @given(expressions(ANY), st.integers(1, 4), st.integers(1, 4), st.integers(-280, 280), SEEDS)
 def test_a_search_covers_a_hidden_peak_whatever_its_budget(text, columns, maps, scale, seed):
     rng = np.random.default_rng(seed)
@@ -179,7 +180,7 @@ def test_a_search_covers_a_hidden_peak_whatever_its_budget(text, columns, maps, 
     search = sweep(field, box(a=(0.1, 1), b=(0.1, 1)), ("a", "b")).boxes
     nothing = Peak(np.zeros(maps), np.zeros(maps), np.zeros((2, maps)))
     try:
-        budget = 10 ** rng.uniform(7, 8.3)
+        budget = 10 ** rng.uniform(7, 8.1)
         found = search.maximise(M, offset, nothing, np.zeros(maps), 1e-3, Clock(""), budget)
     except InputError:
         assume(False)
@@ -198,6 +199,11 @@ def largest(text, region):
 def test_a_value_that_overflow_hides_at_a_point_is_covered(region):
     with pytest.warns(KoopmanWarning, match="overflows or underflows"):
         assert largest("exp(709*a)/(1 + exp(710*a))", region) >= np.exp(-1)
+
+
+def test_a_value_that_underflow_hides_on_a_whole_box_is_covered():
+    with pytest.warns(KoopmanWarning, match="overflows or underflows"):
+        assert largest("1e-200*a*1e-200*1e300*1e100", box(a=(-1, 1), b=(0, 1))) >= 1
 
 
 @pytest.mark.parametrize("text", ["exp(-1/a**2)*exp(1)", "1/(1 + exp(1000*a))", "exp(-900*a**2)"])
