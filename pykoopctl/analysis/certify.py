@@ -94,7 +94,8 @@ class Certifier:
                 "It could not be shown that the error leaves the modes which do not decay alone. "
                 "Pass discount= for an exponentially weighted bound."
             )
-        B = np.moveaxis(search.evaluate(outcome.witnesses[:, :_FROZEN_POINTS]), -1, 0)
+        frozen = outcome.witnesses[:, : 3 if self.clock.expired else _FROZEN_POINTS]
+        B = np.moveaxis(search.evaluate(frozen), -1, 0)
         lower = _largest_gain(found, self.p, B - found.B_hat)
         best = max(lower, outcome.optimum if cap is None else 0.0)
         if B_hat is None:

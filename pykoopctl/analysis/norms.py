@@ -12,7 +12,7 @@ from pykoopctl.analysis.certify import Certifier, residual_peak
 from pykoopctl.analysis.error_system import ErrorSystem, Parts, parts_of
 from pykoopctl.analysis.impulse import impulse_rule
 from pykoopctl.analysis.methods import Options
-from pykoopctl.analysis.suprema import suprema, typical
+from pykoopctl.analysis.suprema import from_rows, row_suprema, suprema, typical
 from pykoopctl.errors import InputError, KoopmanWarning, UnstableError
 from pykoopctl.lmi.channel import Channel
 from pykoopctl.lmi.modes import stable_part
@@ -89,14 +89,17 @@ def _peak_gain(parts: Parts, search: Sweep, clock: Clock) -> float:
         B = np.concatenate([B, search.evaluate(leak.points[:, :1])], axis=2)
     if not len(modes.left):
         return 0.0
-    rule = impulse_rule(
-        modes.channel, np.tensordot(modes.left, B - B_hat[..., None], 1), 3e-7, 3000
-    )
-    maps = rule.maps @ modes.left
-    # A term needs no more accuracy than its share of the sum.
-    share = 1e-4 * (rule.weights @ typical(search, maps, B_hat)) / len(maps)
-    terms = suprema(search, maps, B_hat, 1e-3, clock, share / np.maximum(rule.weights, 1e-100))
-    reach = suprema(search, (rule.contraction @ modes.left)[None], B_hat, 0.1, clock)[0]
+    D = np.tensordot(modes.left, B - B_hat[..., None], 1)
+    rule = impulse_rule(modes.channel, D, 1e-4 if clock.expired else 3e-7, 3000)
+    maps, tail = rule.maps @ modes.left, (rule.contraction @ modes.left)[None]
+    if clock.expired:
+        rows = row_suprema(search, B_hat, clock)
+        terms, reach = from_rows(maps, rows), from_rows(tail, rows)[0]
+    else:
+        # A term needs no more accuracy than its share of the sum.
+        share = 1e-4 * (rule.weights @ typical(search, maps, B_hat)) / len(maps)
+        terms = suprema(search, maps, B_hat, 1e-3, clock, share / np.maximum(rule.weights, 1e-100))
+        reach = suprema(search, tail, B_hat, 0.1, clock)[0]
     return float(rule.weights @ terms + rule.rest * reach)
 
 

@@ -31,11 +31,7 @@ def suprema(
     enough = np.broadcast_to(enough, len(maps))
     for start in range(0, len(usable), _MAPS_AT_ONCE):
         if clock.expired and len(rest := usable[start:]) > max(_MAPS_AT_ONCE, len(offset)):
-            # In haste, one pass over the rows of F serves all the maps that are left.
-            rows = suprema(search, np.eye(len(offset))[:, None], offset, rtol, clock)
-            with np.errstate(all="ignore"):
-                sums = np.hypot.reduce(np.abs(maps[rest]), axis=1) @ rows * (1 + 1e-12) + TINY
-            bounds[rest] = np.fmin(sums, np.inf)
+            bounds[rest] = from_rows(maps[rest], row_suprema(search, offset, clock))
             break
         some = usable[start : start + _MAPS_AT_ONCE]
         blur = mapped_norms(np.abs(maps[some]), search.blur[..., None])[:, 0]
@@ -43,6 +39,18 @@ def suprema(
         query = Query(maps[some], offset, rtol, np.fmax(enough[some], blur), effort=effort)
         bounds[some] = search.maximise(query, clock).upper
     return bounds
+
+
+def row_suprema(search: Sweep, offset: Array, clock: Clock) -> Array:
+    """Bound each row of F - offset. When time is up, this one pass serves any number of maps."""
+    return suprema(search, np.eye(len(offset))[:, None], offset, 0.1, clock)
+
+
+@np.errstate(all="ignore")
+def from_rows(maps: Array, rows: Array) -> Array:
+    """Bound max‖M (F - offset)‖ for each M by the triangle inequality, given `row_suprema`."""
+    sums = np.hypot.reduce(np.abs(maps), axis=1) @ rows
+    return np.fmin(sums * (1 + 1e-12) + TINY, np.inf)
 
 
 def typical(search: Sweep, maps: Array, offset: Array) -> Array:

@@ -8,7 +8,7 @@ from scipy import linalg
 from pykoopctl import checks
 from pykoopctl.analysis.error_system import ErrorSystem, Parts, parts_of
 from pykoopctl.analysis.predict import ramp_response
-from pykoopctl.analysis.suprema import suprema, typical
+from pykoopctl.analysis.suprema import row_suprema, suprema, typical
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.models.sweep import Sweep, sweep
@@ -100,7 +100,7 @@ def _integrals(search: Sweep, C: Array, A: Array, steps: int, dt: float, clock: 
         majorant = np.abs(A) + np.diag(np.diag(A) - np.abs(np.diag(A)))
         spread = ramp_response(majorant, np.eye(n), h)[:, n : 2 * n]
     ends = _supports(search, kernel, clock)
-    peaks = suprema(search, np.eye(n)[:, None], np.zeros((n, 1)), 0.1, clock)
+    peaks = row_suprema(search, np.zeros((n, 1)), clock)
     with np.errstate(all="ignore"):
         reach = np.abs(spread) @ peaks
         smooth = h / 2 * (ends[:-1] + ends[1:]) + h**2 / 8 * np.abs(kernel[:-1] @ A @ A) @ reach
