@@ -127,7 +127,8 @@ class BoxSearch:
         batch = int(np.clip(10 * self.encloser.overhead // cost, 16, 512))
         settled, abandoned, work = np.zeros(len(maps)), np.zeros(len(maps)), 0.0
         round_off = cache(lambda: self._round_off(maps, offset))
-        waiting, fresh = self.root(len(maps))[:0], self.root(len(maps)).split(batch // 2)
+        first = batch // (4 if clock.expired else 2)
+        waiting, fresh = self.root(len(maps))[:0], self.root(len(maps)).split(first)
         while True:
             fresh, candidates = self._enclosed(fresh, maps, offset, np.maximum(attained, enough))
             values = mapped_norms(maps, self.evaluate(candidates) - offset[..., None])
