@@ -48,8 +48,15 @@ class Aligned(ReadOnlyArrays):
 
 def align(lpv: KoopmanLPV, model: Any, region: Region) -> Aligned:
     """Accept a Koopman model, a StateSpace on the lifted or the plant's states, or a matrix B̂."""
+    aligned = align_matrices(lpv, *_read_model(model, lpv), region)
+    if isinstance(model, ct.StateSpace):
+        _require_same_outputs(model, aligned, _probes(frame_of(lpv), region))
+    return aligned
+
+
+def align_matrices(lpv: KoopmanLPV, own: Frame, A: Array, B_hat: Array, region: Region) -> Aligned:
+    """Align the model that has this frame, A and B̂."""
     frame, inner = frame_of(lpv), internals_of(lpv)
-    own, A, B_hat = _read_model(model, lpv)
     plant, trust = trusted(lpv, own.observables, region)
     if own.observables.same_as(frame.observables) and np.array_equal(own.u_op, frame.u_op):
         aligned = _on_same_states(lpv, plant, A, B_hat, region)
@@ -57,8 +64,6 @@ def align(lpv: KoopmanLPV, model: Any, region: Region) -> Aligned:
         aligned = _on_other_states(plant or plant_of_model(lpv), frame, own, A, B_hat, region)
     if isinstance(aligned.B, Opaque) and aligned.plant and not inner.fitted:
         _require_readout(aligned.plant, aligned, region)
-    if isinstance(model, ct.StateSpace):
-        _require_same_outputs(model, aligned, _probes(frame, region))
     return replace(aligned, trust=trust)
 
 

@@ -1,6 +1,5 @@
 """Certificates: the bound that a solver's matrices are checked to satisfy on a whole region."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -71,9 +70,7 @@ class Certifier:
         self, parts: Parts, p: str, options: Options, clock: Clock, search: Sweep | None = None
     ) -> None:
         subject = parts.subject
-        self.parts = replace(
-            parts, region=options.covered(parts.region, subject.B, subject.signals)
-        )
+        self.parts = parts.within(options.covered(parts.region, subject.B, subject.signals))
         self.p, self.options, self.clock = p, options, clock
         self.search = search or self.parts.sweep()
         self.accuracy = Accuracy.of(self.search)

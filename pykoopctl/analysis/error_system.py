@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import control as ct
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.analysis.alignment import Aligned, align
+from pykoopctl.analysis.alignment import Aligned, align, align_matrices
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.lifting.relifting import plant_of_model
@@ -91,6 +91,15 @@ class Parts:
     def plant(self) -> Dynamics:
         """The plant as it is trusted on this region."""
         return self.aligned.plant or plant_of_model(self.lpv)
+
+    def within(self, region: Region) -> "Parts":
+        """Return the same on a part of the region, on which any Python function is checked anew."""
+        old = self.aligned
+        if region is self.region or (self.subject.has_formulas and not old.trust):
+            return replace(self, region=region)
+        new = align_matrices(self.lpv, old.frame, old.A, old.B_hat, region)
+        subject = replace(self.subject, B=new.B, residual=new.residual, trust=new.trust)
+        return replace(self, aligned=new, subject=subject, region=region)
 
     def forcing(self) -> Field:
         """Return w = (B - B̂) v + r, which drives the error."""

@@ -87,7 +87,9 @@ def _read_frame(record: Record, dt: Timebase) -> Frame:
         B = checks.matrix(tangent["B"], (len(states), len(inputs)), "The tangent's B")
         tangent = Tangent(A, B, dt)
     delays = checks.integer(record["delays"], "delays")
-    return Frame(phi, inputs, outputs, u_op, y_op, delays, tangent)
+    held = dict(record.get("held", {}))
+    held = dict(zip(held, checks.vector(held, list(held), "held"), strict=True))
+    return Frame(phi, inputs, outputs, u_op, y_op, delays, tangent, held=held)
 
 
 def _read_certificate(

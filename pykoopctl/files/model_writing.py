@@ -44,6 +44,7 @@ def to_record(model: Model) -> Record:
         "offset": phi.offset,
         "recovery": phi.recovery,
         "operating_point": {"states": phi.origin, "inputs": frame.u_op, "outputs": frame.y_op},
+        "held": frame.held,
         "tangent": frame.tangent and {"A": frame.tangent.A, "B": frame.tangent.B},
         **{name: checks.real_array(getattr(model, name), f"The model's {name}") for name in "ACD"},
     }

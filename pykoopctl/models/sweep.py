@@ -12,7 +12,7 @@ from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.lmi.modes import ROUND_OFF
-from pykoopctl.models.regions import Box, Grid, Points, Region
+from pykoopctl.models.regions import MAX_FUNCTION_POINTS, Box, Grid, Points, Region
 from pykoopctl.progress import Clock
 from pykoopctl.symbolic.algebra import undefined_term
 from pykoopctl.symbolic.bounding import BUDGET, NEGLIGIBLE, BoxSearch, Peak
@@ -23,7 +23,6 @@ from pykoopctl.symbolic.pointwise import bounds_at, doubtful_points
 from pykoopctl.symbolic.rounding import TINY
 
 MAX_POINTS = 100_000_000
-MAX_FUNCTION_POINTS = 2_000_000
 _SAMPLE = 4096
 _CHUNK = 1_000_000  # Numbers, not points.
 _CACHE = 12_000_000

@@ -94,6 +94,7 @@ def test_continuous_model_predicts_the_continuous_plant(simulate):
     np.testing.assert_allclose(predicted, reached, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The plant is unstable at its operating point")
 def test_stabilises_an_unstable_plant(simulate):
     example = gallery.van_der_pol()
     controller = mpc(example.lift(), 10, 1, 0.1, input_bounds=(-1, 1))

@@ -47,7 +47,7 @@ def test_lifting_on_the_region_drops_a_wrong_formula():
     assert kc.lift(saturating(), ["x"], region=WIDE).B([0], [10])[0, 0] == pytest.approx(0.5)
 
 
-@pytest.mark.parametrize("on_box", [False])
+@pytest.mark.parametrize("on_box", [False, True])
 def test_one_point_of_a_grid_is_enough(on_box):
     def update(t, x, u, p):
         odd = np.isscalar(x[0]) and abs(x[0] - 0.36) + abs(u[0] - 0.74) < 1e-9

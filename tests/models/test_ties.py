@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import pykoopctl as kc
+from pykoopctl.models.frame import frame_of
 
 BOX = kc.box(x=(-1, 1), u=(-0.3, 0.3))
 
@@ -127,6 +128,11 @@ def test_a_slice_keeps_its_frame(tank, key):
     whole = kc.predict(model, t, [0.7, 0.25], [3.0]).y
     np.testing.assert_allclose(kc.predict(part, t, 0.7, [3.0]).y, whole)
     assert kc.mpc(part, 10, 1, 1, dt=0.5).compute([4.0]) == pytest.approx([0.5])
+
+
+def test_a_saved_slice_remembers_the_inputs_that_it_holds(tank, tmp_path):
+    kc.save(tank[1][:, "q"], tmp_path / "m.json")
+    assert frame_of(kc.load(tmp_path / "m.json")).held == {"d": 0.25}
 
 
 def test_a_reordered_slice_is_not_the_model(tank):
