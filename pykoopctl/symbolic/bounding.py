@@ -140,6 +140,8 @@ class BoxSearch:
             work += len(waiting) * (200 + 30 * len(maps))
 
             boxes = Boxes.joined([waiting, fresh])
+            if not rtol and (attained > enough).any():
+                rtol = 0.1  # The only question was whether `enough` holds, and it does not.
             aim = rtol if work > _CHEAP else rtol / 5
             floor, slight = boxes.floor, 1e-6 * np.maximum(attained, enough)[:, None]
             if not self.polynomial and (floor > slight).any():
