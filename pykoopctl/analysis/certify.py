@@ -86,6 +86,8 @@ class Certifier:
         outcome = solve(task, search, self.options, self.clock, self._witnesses)
         self._witnesses = outcome.witnesses
         found, gamma = outcome.design, outcome.gamma(outcome.peak.upper) * _MARGIN
+        if not np.isfinite(gamma) and outcome.peak.upper[1] <= 1:
+            raise SolverError("The enclosures of B overflow, so there is no bound. Shrink the box.")
         if not np.isfinite(gamma):
             raise SolverError(
                 "It could not be shown that the error leaves the modes which do not decay alone. "

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.errors import SolverError
+from pykoopctl.errors import InputError, SolverError
 from pykoopctl.lmi.channel import Channel
 from pykoopctl.lmi.modes import Modes, stable_part
 from pykoopctl.lmi.programs import Ellipsoid, WorkingSet, least_gain, nearest_centre
@@ -18,6 +18,7 @@ from pykoopctl.symbolic.fractional import Fraction
 
 #: The most states that may remain after reduction. The solver's time grows with their sixth power.
 MAX_ORDER = 50
+_LARGEST = 1e150
 _WORST = 300
 _PATCHES = 600
 
@@ -74,6 +75,11 @@ def design(
 
     The working set holds the first `kept` samples, and those that the `last` design serves worst.
     """
+    if not (size := np.abs(B).max(initial=0)) <= _LARGEST:
+        raise InputError(
+            f"B reaches {size:.3g} on the region, and the LMIs need its square. Shrink the region, "
+            f"or choose units in which B stays below {_LARGEST:g}."
+        )
     centre = (B.min(axis=2) + B.max(axis=2)) / 2 if task.B_hat is None else task.B_hat
     modes = stable_part(task.channel, B, centre, task.noise)
     D = np.tensordot(modes.left, B - centre[..., None], 1)

@@ -146,3 +146,9 @@ def test_a_fitted_model_with_a_narrow_peak(inputs):
     check_certificate(error, "gh2", height)
     assert_just_above(kc.norm(error, "peak"), 2 * height)
     assert_just_above(kc.error_tube(error, 1)[0, 1], 5.03 * np.abs(G[0]).sum())
+
+
+def test_a_B_whose_square_overflows_is_refused():
+    lpv = kc.lift(kc.plant({"x": "0.5*x + 1e170*x*u"}, inputs=["u"], dt=True))
+    with pytest.raises(kc.KoopmanError, match="B reaches 1e.170.*units"):
+        kc.l2_optimal(lpv, kc.box(x=(-1, 1), u=(-1, 1)))
