@@ -1,35 +1,35 @@
 """Koopman models with proven error bounds, for python-control."""
 
 from pykoopctl import gallery
-from pykoopctl.analysis.certify import certify
 from pykoopctl.analysis.comparison import compare
-from pykoopctl.analysis.error_system import ErrorSystem, error_system
 from pykoopctl.analysis.norms import amplitude_bound, norm
-from pykoopctl.analysis.predict import predict
 from pykoopctl.analysis.tube import error_tube
-from pykoopctl.analysis.validation import validate
 from pykoopctl.analysis.worst_case import worst_case
-from pykoopctl.design.comparison import compare_controllers
-from pykoopctl.design.feedback import state_feedback
-from pykoopctl.design.loop import closed_loop
-from pykoopctl.design.lqr import lqr
-from pykoopctl.design.mpc import mpc
+from pykoopctl.certification.certify import certify
+from pykoopctl.certification.error_system import ErrorSystem, error_system
+from pykoopctl.controllers.feedback.lqr import lqr
+from pykoopctl.controllers.feedback.state_feedback import state_feedback
+from pykoopctl.controllers.predictive.mpc import mpc
 from pykoopctl.errors import InfeasibleError, KoopmanError, KoopmanWarning
-from pykoopctl.files.data import read_data
-from pykoopctl.files.model_files import load, save
+from pykoopctl.files.data.read_data import read_data
+from pykoopctl.files.models.save_and_load import load, save
+from pykoopctl.identification.data.coverage import data_region
+from pykoopctl.identification.data.snapshots import snapshots
 from pykoopctl.identification.edmd import edmd
-from pykoopctl.identification.extent import data_region
 from pykoopctl.identification.fit_lpv import fit_lpv
-from pykoopctl.identification.snapshots import snapshots
 from pykoopctl.lifting.lift import lift
 from pykoopctl.lifting.linearize import linearize
+from pykoopctl.loops.closed_loop import closed_loop
+from pykoopctl.loops.performance import compare_controllers
 from pykoopctl.models.certificate import Certificate
 from pykoopctl.models.dictionaries import fourier, monomials, rbf
+from pykoopctl.models.discretisation import sample
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.plant import plant
 from pykoopctl.models.regions import box, grid, points
-from pykoopctl.models.sampling import sample
+from pykoopctl.simulation.prediction import predict
+from pykoopctl.simulation.validation import validate
 from pykoopctl.synthesis.optimal import h2_optimal, l2_optimal
 from pykoopctl.synthesis.tradeoff import tradeoff
 

@@ -2,6 +2,12 @@
 
 from collections.abc import Sequence
 from html import escape
+from typing import TYPE_CHECKING
+
+from pykoopctl.checks import known_names
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Rows = Sequence[Sequence[str]]
 
@@ -28,3 +34,32 @@ def html_table(header: Sequence[str], rows: Rows, notes: Sequence[str] = ()) -> 
         '<div class="tex2jax_ignore mathjax_ignore">'
         f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{foot}</div>"
     )
+
+
+class Tabular:
+    """A result that shows as the header, rows and notes that its `_table` gives."""
+
+    def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return text_table(*self._table())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._table())
+
+
+class NamedRows(Tabular):
+    """A table of numbers, of which ``table[name]`` is one row as a dict."""
+
+    _rows: dict[str, dict[str, float]]
+
+    def __getitem__(self, name: str) -> dict[str, float]:
+        known_names([name], list(self._rows), "the comparison")
+        return dict(self._rows[name])
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Return the rows as a DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(self._rows, orient="index")

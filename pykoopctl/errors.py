@@ -13,6 +13,10 @@ class UnstableError(InputError):
     """The error excites a mode that is observed and does not decay, so its norm is infinite."""
 
 
+class UnstabilisableError(InputError):
+    """No regulator exists for this model and these weights."""
+
+
 class InfeasibleError(InputError):
     """No inputs keep a predictive controller's prediction within its hard bounds."""
 

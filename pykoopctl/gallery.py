@@ -17,10 +17,10 @@ import control as ct
 
 from pykoopctl.lifting.lift import lift
 from pykoopctl.models.dictionaries import monomials
+from pykoopctl.models.discretisation import sample
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.plant import plant
 from pykoopctl.models.regions import Region, box
-from pykoopctl.models.sampling import sample
 
 __all__ = [
     "dc_motor",

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -40,3 +41,22 @@ def test_importing_loads_no_heavy_dependency():
     code = "import sys, control; before = set(sys.modules); import pykoopctl; "
     code += f"print({heavy} & (set(sys.modules) - before))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_no_name_means_two_things_and_no_folder_is_crowded():
+    files = [f for f in (ROOT / "pykoopctl").rglob("*.py") if not f.name.startswith("__")]
+    classes = [
+        n for f in files for n in re.findall(r"^class ([A-Z]\w*)", f.read_text("utf-8"), re.M)
+    ]
+    for names in [f.name for f in files], classes:
+        assert [name for name, count in Counter(names).items() if count > 1] == []
+    assert max(Counter(f.parent for f in files).values()) <= 13
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "paper.md"])
+def test_the_files_and_functions_that_the_manual_names_exist(page):
+    named = re.findall(r"`([\w/]+\.py)(?::(\w+))?`", (ROOT / "docs" / page).read_text("utf-8"))
+    assert len(named) > 10
+    for file, function in named:
+        text = (ROOT / "pykoopctl" / file).read_text("utf-8")
+        assert not function or re.search(rf"(def|class) {function}\b", text), (file, function)

@@ -1,1 +1,1 @@
-"""How wrong a model can be: error system, norms, tubes, comparison."""
+"""Norms, tubes, worst cases and the comparison of models."""

@@ -2,26 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import control as ct
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.analysis.error_system import ErrorSystem, Parts, error_system, parts_of
+from pykoopctl.analysis.frozen_systems import frozen_gains, input_matrices
 from pykoopctl.analysis.norms import amplitude_gain, contraction, input_gain
-from pykoopctl.analysis.pictures import frozen_gains, input_matrices
-from pykoopctl.analysis.simulation import Simulation, simulate
+from pykoopctl.analysis.trajectories import Simulation, simulate
 from pykoopctl.analysis.tube import MAX_STEPS, tube
-from pykoopctl.display import html_table, text_table
+from pykoopctl.certification.error_system import ErrorSystem, error_system
+from pykoopctl.certification.sweep import Sweep
+from pykoopctl.display import NamedRows
 from pykoopctl.errors import InputError
-from pykoopctl.lmi.channel import time_constant
+from pykoopctl.linear.channel import time_constant
 from pykoopctl.models.certificate import settles
 from pykoopctl.models.lpv import KoopmanLPV
-from pykoopctl.models.regions import Box, Region
-from pykoopctl.models.sweep import Sweep
-from pykoopctl.plotting.bounds import plot_bars
+from pykoopctl.models.regions import Box
+from pykoopctl.plotting.charts import plot_bars
 from pykoopctl.progress import Clock
+from pykoopctl.typing import Axes, Numbers, Outputs, RegionLike, Values
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TITLES = {
     "l2": "l2 gain",
@@ -33,72 +37,66 @@ _TITLES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(NamedRows):
     """The error bounds of several models, from `compare`. It prints as a table.
 
     ``comparison[name]`` is a dict of one model's bounds, and inf stands for no bound.
     """
 
-    _bounds: dict[str, dict[str, float]]
+    _rows: dict[str, dict[str, float]]
     _errors: dict[str, ErrorSystem] = field(repr=False)
     _horizon: str
     _hurried: bool
 
-    def __getitem__(self, name: str) -> dict[str, float]:
-        checks.known_names([name], list(self._bounds), "the comparison")
-        return dict(self._bounds[name])
-
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """Return a DataFrame with a row for each model.
 
         If any model has a residual, the column "input_share_only" marks the rows whose gains do
         not bound the whole error.
         """
-        import pandas as pd
-
-        table = pd.DataFrame.from_dict(self._bounds, orient="index")
+        table = super().to_pandas()
         partial = [not error.exact for error in self._errors.values()]
         return table.assign(input_share_only=partial) if any(partial) else table
 
-    def simulate(self, timepts: Any, inputs: Any, x0: Any) -> Simulation:
+    def simulate(self, timepts: Numbers, inputs: Numbers | None, x0: Values) -> Simulation:
         """Run the plant and every model; the arguments are those of `predict`."""
         return simulate(self._errors, timepts, inputs, x0)
 
-    def plot(self, *, ax: Any = None) -> ct.ControlPlot:
+    def plot(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot the table as bars, with a panel for each kind of bound."""
-        rows = self._bounds.values()
+        rows = self._rows.values()
         columns = {_TITLES[key]: np.array([row[key] for row in rows]) for key in self._columns}
-        return plot_bars([self._label(name) for name in self._bounds], columns, ax)
+        return plot_bars([self._label(name) for name in self._rows], columns, ax)
 
-    def plot_input_matrix(self, *, ax: Any = None) -> ct.ControlPlot:
+    def plot_input_matrix(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot the set of B(x, u) in its two most varying entries, with each model's B̂ in it."""
         return input_matrices(self._errors, ax)
 
-    def plot_frequency_response(self, *, ax: Any = None) -> ct.ControlPlot:
+    def plot_frequency_response(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot, for each model, the gains of its frozen error systems under its ℓ2 bound."""
         errors = {self._label(name): error for name, error in self._errors.items()}
-        return frozen_gains(errors, [row["l2"] for row in self._bounds.values()], ax)
+        return frozen_gains(errors, [row["l2"] for row in self._rows.values()], ax)
 
     def _label(self, name: str) -> str:
         return name if self._errors[name].exact else f"{name}\n(gains: input's share)"
 
     @property
     def _columns(self) -> list[str]:
-        return list(next(iter(self._bounds.values())))
+        return list(next(iter(self._rows.values())))
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
-        first = parts_of(next(iter(self._errors.values())))
+        first = next(iter(self._errors.values()))
         missing = dict.fromkeys(_TITLES, "unstable") | {"tube": "overflow"}
         missing["amplitude"] = "n/a: sigma(A) >= 1" if first.subject.discrete else "n/a: mu(A) >= 0"
         rows = [
             [name + " *" * (not self._errors[name].exact)]
             + [_number(value) if np.isfinite(value) else missing[key] for key, value in row.items()]
-            for name, row in self._bounds.items()
+            for name, row in self._rows.items()
         ]
         notes = [f"Bounds per unit input, while the plant stays in {first.region}."]
         if not isinstance(first.region, Box):
             notes.append("Nothing is proven between those points.")
-        elif not all(parts_of(error).sweep().proven for error in self._errors.values()):
+        elif not all(error.sweep().proven for error in self._errors.values()):
             notes.append("They are sampled, not proven: the plant is a Python function.")
         if first.subject.caveat:
             notes.append(f"They are relative to {first.subject.caveat}.")
@@ -106,7 +104,7 @@ class Comparison:
             notes.append(f"Except in the tube, signals are weighted by {first.discount:g}**t.")
         if not all(error.exact for error in self._errors.values()):
             notes.append("* This model has a residual, so its gains are only the input's share.")
-        if any(np.isinf(row["amplitude"]) for row in self._bounds.values()):
+        if any(np.isinf(row["amplitude"]) for row in self._rows.values()):
             notes.append(
                 "n/a: the paper's amplitude bound needs an A that contracts; see the peak."
             )
@@ -116,12 +114,6 @@ class Comparison:
             notes.append("Time ran out. Every bound is valid, but later ones may be far looser.")
         return ["model", *(_TITLES[key] for key in self._columns)], rows, notes
 
-    def __repr__(self) -> str:
-        return text_table(*self._table())
-
-    def _repr_html_(self) -> str:
-        return html_table(*self._table())
-
 
 def _number(value: float) -> str:
     return f"{value:.4f}" if 0.1 <= value < 1e4 else f"{value:.4g}"
@@ -129,10 +121,10 @@ def _number(value: float) -> str:
 
 def compare(
     lpv: KoopmanLPV,
-    models: Mapping[str, Any],
-    region: Region,
+    models: Mapping[str, ct.StateSpace | Numbers],
+    region: RegionLike,
     *,
-    outputs: Any = None,
+    outputs: Outputs | None = None,
     discount: float | None = None,
     steps: int = 20,
     dt: float | None = None,
@@ -158,10 +150,6 @@ def compare(
     time_limit : float, optional
         Seconds after which the remaining bounds are found in haste: valid, but looser.
 
-    Returns
-    -------
-    Comparison
-
     Examples
     --------
     >>> lpv = kc.lift(kc.plant({"x": "0.5*x + (1 + x)*u"}, inputs=["u"], dt=True))
@@ -184,33 +172,32 @@ def compare(
         }
         bounds, search = {}, None
         for (name, error), model in zip(errors.items(), models.values(), strict=True):
-            parts = parts_of(error)
-            if search is None or search.field is not parts.subject.B:
-                search = parts.sweep()
-            bounds[name] = _gains(parts, search, model, clock)
+            if search is None or search.field is not error.subject.B:
+                search = error.sweep()
+            bounds[name] = _gains(error, search, model, clock)
         if not lpv.dt and dt is None:
             dt = time_constant(np.linalg.eigvals(lpv.A)) / steps
         if any(not error.exact or np.isinf(bounds[name]["l2"]) for name, error in errors.items()):
             clock.effort = 1.0  # The column is to agree with error_tube.
             for name, error in errors.items():
-                bounds[name]["tube"] = float(tube(parts_of(error), steps, dt, clock).max())
+                bounds[name]["tube"] = float(tube(error, steps, dt, clock).max())
         hurried = clock.expired
     horizon = f"for {steps} steps" if dt is None else f"to time {steps * dt:.4g}"
     return Comparison(bounds, errors, horizon, hurried)
 
 
-def _gains(parts: Parts, search: Sweep, model: Any, clock: Clock) -> dict[str, float]:
+def _gains(error: ErrorSystem, search: Sweep, model: Any, clock: Clock) -> dict[str, float]:
     known = getattr(model, "certificate", None)
 
     def gain(p: str) -> float:
-        claim = parts.subject, parts.region, parts.discount, p
+        claim = error.subject, error.region, error.discount, p
         return (
-            known.gamma if known and settles(known, *claim) else input_gain(parts, search, p, clock)
+            known.gamma if known and settles(known, *claim) else input_gain(error, search, p, clock)
         )
 
     return {
         "l2": gain("inf"),
         "gh2": gain("gh2"),
-        "amplitude": amplitude_gain(parts, search, clock) if contraction(parts)[0] > 0 else np.inf,
-        "peak": input_gain(parts, search, "peak", clock),
+        "amplitude": amplitude_gain(error, search, clock) if contraction(error)[0] > 0 else np.inf,
+        "peak": input_gain(error, search, "peak", clock),
     }

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import linalg
 
 from pykoopctl.checks import Array
+from pykoopctl.enclosures.enclosure import spectral_norms
 from pykoopctl.errors import SolverError
-from pykoopctl.lmi.channel import Channel
-from pykoopctl.symbolic.enclosure import spectral_norms
+from pykoopctl.linear.channel import Channel
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,17 +8,17 @@ import control as ct
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.analysis.certify import Certifier, residual_peak
-from pykoopctl.analysis.error_system import ErrorSystem, Parts, parts_of
 from pykoopctl.analysis.impulse import impulse_rule
-from pykoopctl.analysis.methods import Options
-from pykoopctl.analysis.suprema import from_rows, row_suprema, suprema, typical
+from pykoopctl.certification.certify import Certifier, residual_peak
+from pykoopctl.certification.coverings import Options
+from pykoopctl.certification.error_system import ErrorSystem, require_error_system
+from pykoopctl.certification.suprema import from_rows, row_suprema, suprema, typical
+from pykoopctl.certification.sweep import Query, Sweep
+from pykoopctl.enclosures.enclosure import mapped_norms
 from pykoopctl.errors import InputError, KoopmanWarning, UnstableError
-from pykoopctl.lmi.channel import Channel
-from pykoopctl.lmi.modes import stable_part
-from pykoopctl.models.sweep import Query, Sweep
+from pykoopctl.linear.channel import Channel
+from pykoopctl.linear.modes import stable_part
 from pykoopctl.progress import Clock
-from pykoopctl.symbolic.enclosure import mapped_norms
 
 NORMS = ("inf", "gh2", "peak")
 
@@ -59,26 +59,26 @@ def norm(system: ErrorSystem | ct.StateSpace, p: str) -> float:
             stacklevel=2,
         )
     with Clock("Bounding the norm") as clock:
-        parts = parts_of(system)
-        return input_gain(parts, parts.sweep(), p, clock)
+        error = system
+        return input_gain(error, error.sweep(), p, clock)
 
 
-def input_gain(parts: Parts, search: Sweep, p: str, clock: Clock) -> float:
+def input_gain(error: ErrorSystem, search: Sweep, p: str, clock: Clock) -> float:
     """Bound the gain from u to the error, leaving any residual aside."""
     try:
         if p == "peak":
-            return _peak_gain(parts, search, clock)
-        parts = replace(parts, subject=replace(parts.subject, residual=None))
-        return Certifier(parts, p, Options(), clock, search).certificate(parts.aligned.B_hat).gamma
+            return _peak_gain(error, search, clock)
+        error = replace(error, subject=replace(error.subject, residual=None))
+        return Certifier(error, p, Options(), clock, search).certificate(error.aligned.B_hat).gamma
     except UnstableError:
         return np.inf
 
 
-def _peak_gain(parts: Parts, search: Sweep, clock: Clock) -> float:
-    B_hat = parts.aligned.B_hat
-    B = search.blurred(search.values) if parts.channel.stable else search.values
+def _peak_gain(error: ErrorSystem, search: Sweep, clock: Clock) -> float:
+    B_hat = error.aligned.B_hat
+    B = search.blurred(search.values) if error.channel.stable else search.values
     while True:
-        modes = stable_part(parts.channel, B, B_hat, search.noise)
+        modes = stable_part(error.channel, B, B_hat, search.noise)
         if not len(modes.guard):
             break
         leak = search.maximise(Query(modes.guard[None], B_hat, 0.1, enough=1.0), clock)
@@ -151,33 +151,36 @@ def amplitude_bound(error: ErrorSystem, input_peak: float) -> float:
     >>> round(kc.amplitude_bound(error, 0.5), 3)
     1.0
     """
-    parts, input_peak = parts_of(error), checks.positive(input_peak, "input_peak", or_zero=True)
-    parts = replace(parts, discount=None)
-    decay, needs = contraction(parts)
+    error, input_peak = (
+        require_error_system(error),
+        checks.positive(input_peak, "input_peak", or_zero=True),
+    )
+    error = replace(error, discount=None)
+    decay, needs = contraction(error)
     if decay <= 0:
         raise InputError(
             f'The amplitude bound needs {needs}. norm(error, "peak") needs only a stable A, and '
             "error_tube works for any."
         )
     with Clock("Bounding the amplitude") as clock:
-        gain = amplitude_gain(parts, parts.sweep(), clock)
-        return gain * input_peak + residual_peak(parts, clock) / decay
+        gain = amplitude_gain(error, error.sweep(), clock)
+        return gain * input_peak + residual_peak(error, clock) / decay
 
 
-def contraction(parts: Parts) -> tuple[float, str]:
+def contraction(error: ErrorSystem) -> tuple[float, str]:
     """Return what the amplitude bound divides by, and in words what it needs to be positive."""
-    A = parts.channel.A
-    if parts.subject.discrete:
+    A = error.channel.A
+    if error.subject.discrete:
         size = np.linalg.norm(A, 2)
-        decay = (1 - size - 1e-13) / (parts.discount or 1.0)
+        decay = (1 - size - 1e-13) / (error.discount or 1.0)
         return float(decay), f"the largest singular value of A below 1, but it is {size:.6g}"
     size = np.linalg.eigvalsh(A + A.T)[-1] / 2
     decay = -size - 1e-13 * np.abs(A).max()
     return float(decay), f"the logarithmic norm of A below 0, but it is {size:.6g}"
 
 
-def amplitude_gain(parts: Parts, search: Sweep, clock: Clock) -> float:
+def amplitude_gain(error: ErrorSystem, search: Sweep, clock: Clock) -> float:
     """Return β / (1 - σ̄(A)), for an A that contracts."""
-    whole = np.eye(len(parts.subject.A))[None]
-    beta = suprema(search, whole, parts.aligned.B_hat, 5e-4, clock)[0]
-    return float(beta / contraction(parts)[0])
+    whole = np.eye(len(error.subject.A))[None]
+    beta = suprema(search, whole, error.aligned.B_hat, 5e-4, clock)[0]
+    return float(beta / contraction(error)[0])

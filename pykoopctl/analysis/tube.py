@@ -6,12 +6,12 @@ import numpy as np
 from scipy import linalg
 
 from pykoopctl import checks
-from pykoopctl.analysis.error_system import ErrorSystem, Parts, parts_of
-from pykoopctl.analysis.predict import ramp_response
-from pykoopctl.analysis.suprema import row_suprema, suprema, typical
+from pykoopctl.certification.error_system import ErrorSystem, require_error_system
+from pykoopctl.certification.suprema import row_suprema, suprema, typical
+from pykoopctl.certification.sweep import Sweep, sweep
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.models.sweep import Sweep, sweep
+from pykoopctl.linear.recursion import ramp_response
 from pykoopctl.progress import Clock
 
 MAX_STEPS = 10_000
@@ -45,19 +45,19 @@ def error_tube(error: ErrorSystem, steps: int, *, dt: float | None = None) -> Ar
     >>> kc.error_tube(error, 3).round(3)
     array([[0.  , 1.  , 1.5 , 1.75]])
     """
-    parts, steps = parts_of(error), checks.integer(steps, "steps", most=MAX_STEPS)
+    error, steps = require_error_system(error), checks.integer(steps, "steps", most=MAX_STEPS)
     with Clock("Bounding the tube") as clock:
-        return tube(parts, steps, dt, clock)
+        return tube(error, steps, dt, clock)
 
 
-def tube(parts: Parts, steps: int, dt: float | None, clock: Clock) -> Array:
+def tube(error: ErrorSystem, steps: int, dt: float | None, clock: Clock) -> Array:
     """Return `error_tube`, or a wider tube if the clock runs out."""
-    subject = parts.subject
+    subject = error.subject
     if subject.discrete and dt is not None:
         raise InputError("dt= is for continuous time; here a step is one sample of the plant.")
     if not subject.discrete and dt is None:
         raise InputError("In continuous time, error_tube needs dt=, the time between its steps.")
-    search = sweep(parts.forcing(), parts.region, subject.signals, "The model's error")
+    search = sweep(error.forcing(), error.region, subject.signals, "The model's error")
     if not steps:
         return np.zeros((len(subject.C), 1))
     if dt is None:

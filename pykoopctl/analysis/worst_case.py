@@ -8,15 +8,16 @@ import control as ct
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.analysis.certify import certify
-from pykoopctl.analysis.error_system import ErrorSystem, parts_of
-from pykoopctl.analysis.predict import response
-from pykoopctl.analysis.trials import Trials
+from pykoopctl.analysis.gain_ratios import Trials
+from pykoopctl.certification.certify import certify
+from pykoopctl.certification.error_system import ErrorSystem, require_error_system
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.models.frame import frame_of
-from pykoopctl.plotting.signals import plot_trajectories
+from pykoopctl.plotting.time_series import plot_trajectories
 from pykoopctl.progress import Clock
+from pykoopctl.simulation.prediction import response
+from pykoopctl.typing import Axes
 
 _MAX_STEPS = 2000
 
@@ -56,7 +57,7 @@ class WorstCase:
     def _weighting(self) -> str:
         return "" if self._discount is None else f" (weighted by {self._discount:g}**t)"
 
-    def plot(self, *, ax: Any = None) -> ct.ControlPlot:
+    def plot(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot each output's error, and then each input."""
         run = self.response
         labels = [f"error in {name}" for name in self._labels] + run.input_labels
@@ -82,10 +83,6 @@ def worst_case(error: ErrorSystem, p: str = "inf", *, steps: int = 60, seed: int
     seed : int
         For the evolutionary search.
 
-    Returns
-    -------
-    WorstCase
-
     Examples
     --------
     >>> lpv = kc.lift(kc.plant({"x": "0.5*x + (1 + x)*u"}, inputs=["u"], dt=True))
@@ -94,10 +91,10 @@ def worst_case(error: ErrorSystem, p: str = "inf", *, steps: int = 60, seed: int
     >>> 1.8 < ratio <= kc.norm(error, "inf"), error.region.contains(response)
     (True, True)
     """
-    parts = parts_of(error)
+    error = require_error_system(error)
     steps = checks.integer(steps, "steps", least=2, most=_MAX_STEPS)
     rng = np.random.default_rng(checks.integer(seed, "seed"))
-    trials = Trials(parts, certify(error, p), steps)
+    trials = Trials(error, certify(error, p), steps)
     with Clock("Searching for the worst case") as clock:
         best = _evolved(trials, rng, clock)
     run = trials.run(best[..., None])
@@ -109,13 +106,13 @@ def worst_case(error: ErrorSystem, p: str = "inf", *, steps: int = 60, seed: int
     count = run.length[0] + 1
     x, u, t = run.x[:, :count, 0], run.u[:, :count, 0], trials.step * np.arange(count)
     if trials.plant.dt:  # The last input has not acted yet, and must not count in ‖u‖.
-        u[:, -1] = np.clip(parts.aligned.frame.u_op, trials.lower[len(x) :], trials.upper[len(x) :])
+        u[:, -1] = np.clip(error.aligned.frame.u_op, trials.lower[len(x) :], trials.upper[len(x) :])
     found = response(
-        frame_of(parts.lpv), t, trials.plant.output(np.vstack([x, u])), x, u, "worst_case"
+        frame_of(error.lpv), t, trials.plant.output(np.vstack([x, u])), x, u, "worst_case"
     )
     ratio, bound = float(run.ratio[0]), float(run.bound[0])
     errors = run.error[:, :count, 0]
-    return WorstCase(found, ratio, bound, errors, parts.subject.outputs, parts.discount)
+    return WorstCase(found, ratio, bound, errors, error.subject.outputs, error.discount)
 
 
 def _evolved(trials: Trials, rng: np.random.Generator, clock: Clock) -> Array:

@@ -1,27 +1,30 @@
 """Extended dynamic mode decomposition: an LTI Koopman model from data."""
 
-from typing import Any
-
 from pykoopctl import checks
 from pykoopctl.errors import InputError
-from pykoopctl.identification.fitting import fit
-from pykoopctl.identification.framing import framed
-from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
+from pykoopctl.identification.estimate import fit
 from pykoopctl.identification.refinement import read_refinement
-from pykoopctl.identification.regressors import Regressors
-from pykoopctl.identification.stability import read_radius, warn_if_unstable
+from pykoopctl.identification.regression.coordinates import framed
+from pykoopctl.identification.regression.one_step_error import (
+    Regression,
+    solver_for,
+    with_feedthrough,
+)
+from pykoopctl.identification.regression.regressors import Regressors
+from pykoopctl.identification.spectral_radius import read_radius, warn_if_unstable
 from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.typing import Data, Numbers, Observables, OperatingPoint
 
 
 def edmd(
-    data: Any,
-    observables: Any = None,
+    data: Data,
+    observables: Observables | None = None,
     *,
-    A: Any = None,
+    A: Numbers | None = None,
     delays: int = 0,
     feedthrough: bool = False,
     offsets: bool | None = None,
-    operating_point: Any = None,
+    operating_point: OperatingPoint | None = None,
     ridge: float = 0.0,
     rank: int | None = None,
     max_radius: float | None = None,
@@ -96,7 +99,7 @@ def edmd(
     regressors = Regressors(record, frame, intercept)
     if checks.flag(feedthrough, "feedthrough"):
         regressors = with_feedthrough(regressors, solver)
-    problem = Problem.of(regressors, solver, A)
+    problem = Regression.of(regressors, solver, A)
     frame, A_hat, B, C, D = fit(problem, A=A, limit=limit, steps=steps, relift=relift)
     if A is None:
         warn_if_unstable(A_hat, frame, record.dt)

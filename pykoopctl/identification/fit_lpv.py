@@ -7,29 +7,34 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.errors import InputError, KoopmanWarning
-from pykoopctl.identification.fitting import fit
-from pykoopctl.identification.framing import framed
-from pykoopctl.identification.problem import Problem, solver_for, with_feedthrough
-from pykoopctl.identification.records import Record
+from pykoopctl.identification.data.records import Record
+from pykoopctl.identification.estimate import fit
 from pykoopctl.identification.refinement import read_refinement
-from pykoopctl.identification.regressors import Regressors
-from pykoopctl.identification.scheduling import read_scheduling
-from pykoopctl.identification.stability import read_radius, warn_if_unstable
-from pykoopctl.models.lpv import KoopmanLPV
+from pykoopctl.identification.regression.coordinates import framed
+from pykoopctl.identification.regression.one_step_error import (
+    Regression,
+    solver_for,
+    with_feedthrough,
+)
+from pykoopctl.identification.regression.regressors import Regressors
+from pykoopctl.identification.regression.scheduling import read_scheduling
+from pykoopctl.identification.spectral_radius import read_radius, warn_if_unstable
+from pykoopctl.models.lpv import Internals, KoopmanLPV
+from pykoopctl.typing import Data, Observables, OperatingPoint
 
 #: Signals that cover less than this share of their range are taken to rest, but for noise.
 _RESTING = 0.2
 
 
 def fit_lpv(
-    data: Any,
-    observables: Any = None,
+    data: Data,
+    observables: Observables | None = None,
     *,
-    scheduling: Any = None,
+    scheduling: Observables | None = None,
     delays: int = 0,
     feedthrough: bool = False,
     offsets: bool | None = None,
-    operating_point: Any = None,
+    operating_point: OperatingPoint | None = None,
     ridge: float = 0.0,
     rank: int | None = None,
     max_radius: float | None = None,
@@ -51,10 +56,6 @@ def fit_lpv(
         the observables, which makes the model bilinear; for a single step test there are none.
     delays, feedthrough, offsets, operating_point, ridge, rank, max_radius, refine, relift, name
         As for `edmd`. Only A is bounded by `max_radius`; B(x, u) can still make a run diverge.
-
-    Returns
-    -------
-    KoopmanLPV
 
     Examples
     --------
@@ -81,8 +82,7 @@ def fit_lpv(
             stacklevel=2,
         )
     warn_if_unstable(A, frame, dt)
-    B = terms.input_matrix(weights)
-    return KoopmanLPV(np.array(A), B, C, D, dt, frame=frame, fitted=True, name=name)
+    return KoopmanLPV(A, Internals(terms.input_matrix(weights), fitted=True), C, D, dt, frame, name)
 
 
 def lpv_problem(
@@ -95,7 +95,7 @@ def lpv_problem(
     operating_point: Any = None,
     ridge: float = 0.0,
     rank: int | None = None,
-) -> Problem:
+) -> Regression:
     """Pose the least-squares problem of `fit_lpv`."""
     record, frame, intercept = framed(data, observables, delays, offsets, operating_point)
     solver = solver_for(ridge, rank, intercept)
@@ -107,7 +107,7 @@ def lpv_problem(
     regressors = Regressors(record, frame, intercept, terms)
     if checks.flag(feedthrough, "feedthrough"):
         regressors = with_feedthrough(regressors, solver)
-    return Problem.of(regressors, solver)
+    return Regression.of(regressors, solver)
 
 
 def _is_one_step(record: Record) -> bool:

@@ -7,15 +7,15 @@ import numpy as np
 from scipy import linalg
 
 from pykoopctl.checks import Array
-from pykoopctl.identification.problem import Problem
-from pykoopctl.identification.regression import Solver
-from pykoopctl.identification.stability import TOLERANCE, growth, moving_block
+from pykoopctl.identification.regression.least_squares import LeastSquares
+from pykoopctl.identification.regression.one_step_error import Regression
+from pykoopctl.identification.spectral_radius import TOLERANCE, growth, moving_block
 
 #: Least squares spreads a pole near 1 with long tails, so the test asks for many deviations.
 _DEVIATIONS = 4
 
 
-def shows_growth(problem: Problem) -> bool:
+def shows_growth(problem: Regression) -> bool:
     """Tell whether a linear fit of the states has a pole that is unstable beyond chance.
 
     Lifted fits of stable plants often have unstable poles, and so are no evidence.
@@ -26,7 +26,7 @@ def shows_growth(problem: Problem) -> bool:
     successors[:, problem.free] = problem.Y
     inputs = problem.X[:, lifted.stop : lifted.stop + len(frame.inputs)]
     X = np.hstack([problem.X[:, :first], problem.X[:, lifted] @ recovery.T, inputs])
-    Y, solver = successors @ recovery.T, Solver(intercept=regressors.intercept)
+    Y, solver = successors @ recovery.T, LeastSquares(intercept=regressors.intercept)
     W, states = solver.weights(X, Y), slice(first, first + len(recovery))
     poles, left, right = linalg.eig(W[:, states], left=True)
     # To first order, an error E in A moves a pole by left* E right / (left* right).
@@ -38,7 +38,7 @@ def shows_growth(problem: Problem) -> bool:
     return bool(np.any(excess * overlap * np.sqrt(problem.steps) > _DEVIATIONS * noise * leverage))
 
 
-def hidden_growth(problem: Problem, W: Array) -> Iterator[str]:
+def hidden_growth(problem: Regression, W: Array) -> Iterator[str]:
     """Say so if `ridge` or `rank` made the fit W of an unstable plant stable."""
     regressors = problem.regressors
 
@@ -47,7 +47,7 @@ def hidden_growth(problem: Problem, W: Array) -> Iterator[str]:
         return growth(A, regressors.record.dt) > TOLERANCE
 
     if problem.solver.regularised and not unstable(W) and shows_growth(problem):
-        plain = replace(problem, solver=Solver(intercept=regressors.intercept))
+        plain = replace(problem, solver=LeastSquares(intercept=regressors.intercept))
         if unstable(plain.weights()):
             yield (
                 "The data show an unstable plant, but ridge= or rank= has made the fitted A "

@@ -6,10 +6,14 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.identification.problem import Problem
-from pykoopctl.identification.records import Record, chunks, record_for, require_timebase
-from pykoopctl.identification.regression import Solver, compressed, dependent_columns
-from pykoopctl.identification.regressors import Regressors
+from pykoopctl.identification.data.records import Record, chunks, record_for, require_timebase
+from pykoopctl.identification.regression.least_squares import (
+    LeastSquares,
+    compressed,
+    dependent_columns,
+)
+from pykoopctl.identification.regression.one_step_error import Regression
+from pykoopctl.identification.regression.regressors import Regressors
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 
@@ -32,8 +36,10 @@ def fit_input_matrix(lpv: KoopmanLPV, data: Any) -> tuple[Array, Array]:
         )
     if record.dt and not lpv.dt:
         R = compressed(_forcing(lpv, record, k) for k in chunks(samples))
-        return Solver().weights(R[:, :m], R[:, m:]), V.T @ V
-    return Problem.of(Regressors(record, frame), Solver(), lpv.A).weights(lpv.A)[:, -m:], V.T @ V
+        return LeastSquares().weights(R[:, :m], R[:, m:]), V.T @ V
+    return Regression.of(Regressors(record, frame), LeastSquares(), lpv.A).weights(lpv.A)[
+        :, -m:
+    ], V.T @ V
 
 
 def _forcing(lpv: KoopmanLPV, record: Record, k: np.ndarray) -> Array:

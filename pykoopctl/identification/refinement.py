@@ -8,9 +8,9 @@ from scipy import linalg, optimize
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.identification.problem import Problem
-from pykoopctl.identification.stability import MARGIN, moving_block, radius
-from pykoopctl.identification.windows import Windows
+from pykoopctl.identification.regression.one_step_error import Regression
+from pykoopctl.identification.simulation_error import Windows
+from pykoopctl.identification.spectral_radius import MARGIN, moving_block, radius
 
 _SEARCH = {"maxiter": 300, "maxfun": 600, "maxcor": 30, "ftol": 1e-7}
 #: The cost of a simulation that overflows: above the logarithm of any float.
@@ -35,7 +35,7 @@ def braking_distance(limit: float, steps: int) -> float:
 
 
 def refined(
-    problem: Problem, W: Array, windows: Windows, known_A: Array | None, limit: float | None
+    problem: Regression, W: Array, windows: Windows, known_A: Array | None, limit: float | None
 ) -> tuple[Array, list[str]]:
     """Return the W with the least error on the `windows` that a descent from `W` meets.
 
@@ -61,7 +61,7 @@ def refined(
 
 
 def _descent(
-    problem: Problem,
+    problem: Regression,
     W: Array,
     windows: Windows,
     known_A: Array | None,

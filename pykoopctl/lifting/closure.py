@@ -11,7 +11,7 @@ from pykoopctl.lifting.decomposition import deviation_names
 from pykoopctl.lifting.successor import at_input, successor
 from pykoopctl.models.dictionaries import MAX_OBSERVABLES
 from pykoopctl.models.dynamics import Dynamics
-from pykoopctl.models.observables import Observables, Terms
+from pykoopctl.models.observables import Lifting, Terms
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.parser import quoted
 from pykoopctl.symbolic.polynomial import Ring, exponents
@@ -65,7 +65,7 @@ def _graded(monomial: int) -> tuple[int, int]:
 
 def _successors(plant: Dynamics, texts: Sequence[str], u_op: Array, probes: Array) -> Program:
     n, count = len(plant.states), len(texts)
-    terms = Observables(
+    terms = Lifting(
         Terms(plant.states, tuple(texts)), np.zeros(count), np.zeros((n, count)), np.zeros(n)
     )
     program = at_input(successor(plant, terms, probes), n, u_op)

@@ -12,12 +12,12 @@ from scipy import optimize
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
+from pykoopctl.lifting.basis import probe_points
 from pykoopctl.lifting.successor import at_input
 from pykoopctl.models.dictionaries import Extent
 from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Tangent
 from pykoopctl.models.operating_point import read_operating_point
-from pykoopctl.models.resolving import probe_points
 from pykoopctl.symbolic.calculus import central_differences, derivative
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.program import Program

@@ -11,24 +11,27 @@ from typing import Any
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.models.dynamics import Map
+from pykoopctl.models.dynamics import Dynamics
+from pykoopctl.models.frame import Frame
 from pykoopctl.symbolic.calculus import degree, derivative, divided_difference
 from pykoopctl.symbolic.fields import Field, Formula, Opaque, RayMean, gauss_rule, secant_corrected
 from pykoopctl.symbolic.operations import NoFormulaError
-from pykoopctl.symbolic.program import Program
+from pykoopctl.symbolic.program import Map, Program
 
 _MAX_DEGREE = 64
 
 
-def input_matrix(F: Map, rows: int, u_op: Array, probes: Array) -> Field:
+def input_matrix(plant: Dynamics, F: Map, frame: Frame, probes: Array) -> Field:
     """Return B in closed form where there is one, else as an integral, else by differences."""
-    shape = rows, len(u_op)
+    u_op, shape = frame.u_op, (len(frame.observables), len(frame.inputs))
     if not len(u_op):
         return Formula(Program(len(probes), (), ()), shape)
+    has_output = isinstance(plant.output, Program)  # If C was only probed, nothing is proven.
     if isinstance(F, Program):
         for method in (_quotient, _integral):
             with contextlib.suppress(NoFormulaError):
-                return method(F, shape, u_op)
+                B = method(F, shape, u_op)
+                return B if has_output else Opaque(B, shape, B.axes, B.origin)
     steps = _difference_steps(F, u_op, probes)
     axes = F.axes if isinstance(F, Program) else tuple(range(len(probes)))
     return Opaque(_Differences(F, u_op, steps), shape, axes, tuple(u_op.tolist()))

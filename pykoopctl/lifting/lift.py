@@ -9,35 +9,35 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.lifting.basis import resolve_observables
 from pykoopctl.lifting.closure import find_closure
 from pykoopctl.lifting.decomposition import Decomposition, decompose
 from pykoopctl.lifting.equilibrium import Setting
-from pykoopctl.lifting.fitting import fitted_matrix, warn_of_lost_instability
 from pykoopctl.lifting.input_matrix import input_matrix
 from pykoopctl.lifting.outputs import Readout, output_term, readout
 from pykoopctl.lifting.residuals import residual
+from pykoopctl.lifting.state_matrix import fitted_matrix, warn_of_lost_instability
 from pykoopctl.lifting.successor import at_input, successor
 from pykoopctl.models.dictionaries import Extent
-from pykoopctl.models.dynamics import Dynamics, Map
+from pykoopctl.models.discretisation import SampledPlant
+from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Equations, Frame
-from pykoopctl.models.lpv import KoopmanLPV
-from pykoopctl.models.observables import Observables
+from pykoopctl.models.lpv import Internals, KoopmanLPV
+from pykoopctl.models.observables import Lifting
 from pykoopctl.models.regions import Region, as_region
-from pykoopctl.models.resolving import resolve_observables
-from pykoopctl.models.sampling import SampledPlant
-from pykoopctl.models.sweep import finite_values
-from pykoopctl.symbolic.fields import Opaque, unproven
-from pykoopctl.symbolic.program import Program
+from pykoopctl.symbolic.fields import Opaque, finite_values
+from pykoopctl.symbolic.program import Map, Program
+from pykoopctl.typing import Observables, OperatingPoint, RegionLike
 
 _FIT_POINTS = 4096
 
 
 def lift(
     plant: ct.NonlinearIOSystem,
-    observables: Any = None,
+    observables: Observables | None = None,
     *,
-    region: Region | None = None,
-    operating_point: Any = None,
+    region: RegionLike | None = None,
+    operating_point: OperatingPoint | None = None,
 ) -> KoopmanLPV:
     """Lift a nonlinear plant to the LPV model Φ(x⁺) = A Φ(x) + B(x, u) u + r(x).
 
@@ -57,10 +57,6 @@ def lift(
     operating_point : control.OperatingPoint, (x, u) or dict, optional
         An equilibrium. The model then runs on Φ(x) - Φ(x_op) and u - u_op. A dict may name just as
         many signals as there are inputs, and the rest are found.
-
-    Returns
-    -------
-    KoopmanLPV
 
     Examples
     --------
@@ -104,22 +100,10 @@ def lift(
     equations = None
     if isinstance(dynamics.update, Program):
         equations = Equations(dynamics.update, dynamics.inputs, plant.dt, extent)
-    B = input_matrix(F, len(phi), u_op, probes)
-    return KoopmanLPV(
-        A,
-        B if isinstance(dynamics.output, Program) else unproven(B),  # Or C was only probed.
-        output.C,
-        output.D,
-        plant.dt,
-        frame=Frame(
-            phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op, 0, tangent, equations
-        ),
-        residual=r,
-        plant=dynamics,
-        traced=bool(dynamics.traced),
-        sampled=isinstance(plant, SampledPlant),
-        name=f"{plant.name}_lifted",
-    )
+    frame = Frame(phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op, 0, tangent, equations)
+    B, sampled = input_matrix(dynamics, F, frame, probes), isinstance(plant, SampledPlant)
+    inner = Internals(B, r, dynamics, sampled=sampled, traced=bool(dynamics.traced))
+    return KoopmanLPV(A, inner, output.C, output.D, plant.dt, frame, f"{plant.name}_lifted")
 
 
 def _at_origin(setting: Setting, region: Region) -> Setting:
@@ -139,7 +123,7 @@ def _at_origin(setting: Setting, region: Region) -> Setting:
 
 def _with_outputs(
     setting: Setting, observables: Any, extent: Extent | None
-) -> tuple[Observables, Readout]:
+) -> tuple[Lifting, Readout]:
     """Resolve the observables, and append each output that they do not span."""
     plant, u_op, probes = setting.plant, setting.u_op, setting.probes
     added: set[int] = set()
@@ -159,7 +143,7 @@ def _with_outputs(
         observables = [*phi.terms.items, output_term(plant, row, u_op)]
 
 
-def _closure(setting: Setting, phi: Observables) -> tuple[Map, Map, Decomposition]:
+def _closure(setting: Setting, phi: Lifting) -> tuple[Map, Map, Decomposition]:
     """Return F, F at the resting input, and how far that lies in the span of the observables."""
     plant, probes, n = setting.plant, setting.probes, len(phi.states)
     F = successor(plant, phi, probes)
@@ -172,7 +156,7 @@ def _closure(setting: Setting, phi: Observables) -> tuple[Map, Map, Decompositio
 
 
 def _fitted(
-    setting: Setting, phi: Observables, unforced: Map, found: Decomposition, region: Region
+    setting: Setting, phi: Lifting, unforced: Map, found: Decomposition, region: Region
 ) -> Array:
     plant = setting.plant
     x, axes = region.spread(plant.states, _FIT_POINTS), tuple(range(len(plant.states)))
@@ -183,7 +167,7 @@ def _fitted(
     return fitted_matrix(z, successors, found, setting.tangent())
 
 
-def _not_closed(plant: Dynamics, phi: Observables, found: Decomposition) -> InputError:
+def _not_closed(plant: Dynamics, phi: Lifting, found: Decomposition) -> InputError:
     label = phi[int(found.closed.argmin())]
     moved = f"{label} at the next step" if plant.dt else f"the derivative of {label}"
     ways = "call lift(plant) to search for a closure, or pass region= to fit an approximate model."

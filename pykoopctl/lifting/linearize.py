@@ -1,19 +1,20 @@
 """The Jacobian linearisation, as a model that knows its operating point."""
 
-from typing import Any
-
 import control as ct
 import numpy as np
 
 from pykoopctl.errors import InputError
+from pykoopctl.lifting.basis import resolve_observables
 from pykoopctl.lifting.equilibrium import Setting
 from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Frame
 from pykoopctl.models.lti import KoopmanStateSpace
-from pykoopctl.models.resolving import resolve_observables
+from pykoopctl.typing import OperatingPoint
 
 
-def linearize(plant: ct.NonlinearIOSystem, *, operating_point: Any = None) -> KoopmanStateSpace:
+def linearize(
+    plant: ct.NonlinearIOSystem, *, operating_point: OperatingPoint | None = None
+) -> KoopmanStateSpace:
     """Return the Jacobian linearisation: the rival that any lifted model has to beat.
 
     Unlike the result of `control.linearize`, it keeps its operating point, so that `predict` and

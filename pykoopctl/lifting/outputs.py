@@ -7,10 +7,10 @@ import numpy as np
 from pykoopctl.checks import Array
 from pykoopctl.lifting.decomposition import decompose
 from pykoopctl.lifting.successor import at_input
-from pykoopctl.models.dynamics import Dynamics, Map
-from pykoopctl.models.observables import FunctionTerm, Observables, Term
+from pykoopctl.models.dynamics import Dynamics
+from pykoopctl.models.observables import FunctionTerm, Lifting, Term
 from pykoopctl.symbolic.algebra import as_text, to_sympy
-from pykoopctl.symbolic.program import Program
+from pykoopctl.symbolic.program import Map, Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Readout:
     closed: np.ndarray
 
 
-def readout(plant: Dynamics, observables: Observables, u_op: Array, probes: Array) -> Readout:
+def readout(plant: Dynamics, observables: Lifting, u_op: Array, probes: Array) -> Readout:
     """Write the plant's outputs in the observables, the inputs and a constant."""
     n, m, phi = len(plant.states), len(u_op), observables.program
     h = plant.output

@@ -3,17 +3,16 @@
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.lifting.decomposition import decompose
+from pykoopctl.lifting.basis import probe_points
+from pykoopctl.lifting.decomposition import TOLERANCE, decompose
 from pykoopctl.lifting.residuals import forcing, residual
 from pykoopctl.lifting.successor import at_input, successor
-from pykoopctl.models.dynamics import Dynamics, Map
+from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Frame, frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of
 from pykoopctl.models.regions import Region
-from pykoopctl.models.resolving import probe_points
-from pykoopctl.models.span import TOLERANCE
 from pykoopctl.symbolic.fields import Field, Formula
-from pykoopctl.symbolic.program import Program
+from pykoopctl.symbolic.program import Map, Program
 
 
 def residual_about(plant: Dynamics, frame: Frame, A: Array, region: Region) -> Field | None:
@@ -42,7 +41,7 @@ def plant_of_model(lpv: KoopmanLPV) -> Dynamics:
     if inner.plant is not None:
         return inner.plant
     phi, n, arity = frame.observables, len(frame.states), len(frame.signals)
-    w = forcing(inner.B, np.zeros(inner.B.shape), inner.residual, frame.u_op, arity)
+    w = forcing(inner.B, np.zeros(inner.B.shape), inner.residual, frame)
     # Both maps are affine in (z, w, v).
     to_update = phi.recovery @ np.hstack([lpv.A, np.eye(len(phi)), np.zeros(inner.B.shape)])
     to_output = np.hstack([lpv.C, np.zeros_like(lpv.C), lpv.D])

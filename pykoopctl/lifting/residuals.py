@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.models.dynamics import Map
-from pykoopctl.models.observables import Observables
+from pykoopctl.models.frame import Frame
+from pykoopctl.models.observables import Lifting
 from pykoopctl.symbolic.fields import Field, Formula, Opaque, RayMean
-from pykoopctl.symbolic.program import Program
+from pykoopctl.symbolic.program import Map, Program
 
 
 def residual(
-    unforced: Map, observables: Observables, A: Array, closed: np.ndarray, signals: int
+    unforced: Map, observables: Lifting, A: Array, closed: np.ndarray, signals: int
 ) -> Field:
     """Return r(x) = F(x, u_op) - A Φ(x), with exact zeros in the rows that are `closed`."""
     n, phi = len(observables.states), observables.program
@@ -23,9 +23,7 @@ def residual(
     return Opaque(_Residual(unforced, observables, mix), (len(A), 1), tuple(range(n)))
 
 
-def with_other_matrix(
-    r: Field | None, observables: Observables, change: Array, signals: int
-) -> Field:
+def with_other_matrix(r: Field | None, observables: Lifting, change: Array, signals: int) -> Field:
     """Return r + change·Φ, the residual once `change` is taken from A."""
     n, phi = len(observables.states), observables.program
     if phi is None or not isinstance(r, Formula | None):
@@ -42,9 +40,9 @@ def _mix_of(formula: Formula) -> Array:
     return np.eye(len(formula.program.outputs)) if formula.mix is None else formula.mix
 
 
-def forcing(B: Field, B_hat: Array, r: Field | None, u_op: Array, signals: int) -> Field:
+def forcing(B: Field, B_hat: Array, r: Field | None, frame: Frame) -> Field:
     """Return w = (B - B̂)(u - u_op) + r, which drives the error: e⁺ = A e + w."""
-    (n, m), identity = B.shape, np.eye(len(B_hat))
+    (n, m), identity, u_op, signals = B.shape, np.eye(len(B_hat)), frame.u_op, len(frame.signals)
     if isinstance(B, Opaque) or not isinstance(r, Formula | None):
 
         def evaluate(points: Array) -> Array:
@@ -78,7 +76,7 @@ def _mixed(program: Program, mix: Array) -> Formula:
 @dataclass(frozen=True, eq=False)
 class _Residual:
     unforced: Map
-    observables: Observables
+    observables: Lifting
     mix: Array
 
     def __call__(self, points: Array) -> Array:

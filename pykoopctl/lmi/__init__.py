@@ -1,1 +1,1 @@
-"""Matrices in, matrices out: the linear matrix inequalities, and their checks."""
+"""The LMIs as on paper, the solver, and the check without it."""

@@ -20,7 +20,7 @@ class _Stop(Exception):
     """Ends CVXOPT's iteration from inside."""
 
 
-class Run:
+class Descent:
     """Keeps the `best` iterate seen, and in `trouble` why there may be no better one."""
 
     def __init__(self, program: ConeProgram, iterations: int) -> None:

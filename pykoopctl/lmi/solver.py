@@ -11,7 +11,7 @@ from pykoopctl.progress import Clock
 
 if TYPE_CHECKING:
     from pykoopctl.lmi.cone_program import Iterate
-    from pykoopctl.lmi.interior_point import Run
+    from pykoopctl.lmi.interior_point import Descent
 
 MAX_ITERATIONS = 100
 _SEMIDEFINITE = ("cvxopt", "mosek", "mskfsn", "qics", "smcp")
@@ -50,9 +50,9 @@ class Solver:
         An inaccurate answer will do, since every bound is checked afterwards.
         """
         from pykoopctl.lmi.cone_program import ConeProgram
-        from pykoopctl.lmi.interior_point import Run
+        from pykoopctl.lmi.interior_point import Descent
 
-        run = Run(ConeProgram(cost, constraints), MAX_ITERATIONS)
+        run = Descent(ConeProgram(cost, constraints), MAX_ITERATIONS)
         for solve in self._attempts(run):
             run.attempt(solve)
             if run.best.error <= max(10 * self.tolerance, _FINE) or self._enough(run.best):
@@ -68,7 +68,7 @@ class Solver:
             "smaller region or another solver=."
         )
 
-    def _attempts(self, run: "Run") -> Iterator[Callable[[], None]]:
+    def _attempts(self, run: "Descent") -> Iterator[Callable[[], None]]:
         """Yield ways to solve, the most promising first. Round-off harms each in other places."""
         if self.name != "cvxopt":
             yield partial(run.with_picos, self.name, self.tolerance)

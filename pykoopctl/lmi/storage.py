@@ -16,8 +16,9 @@ from scipy import linalg
 
 from pykoopctl.checks import Array
 from pykoopctl.errors import SolverError
-from pykoopctl.lmi.channel import Channel, square_root
-from pykoopctl.lmi.modes import Modes
+from pykoopctl.linear.channel import Channel
+from pykoopctl.linear.matrices import square_root
+from pykoopctl.linear.modes import Modes
 
 
 def whitening(

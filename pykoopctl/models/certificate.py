@@ -2,22 +2,17 @@
 
 import math
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.display import html_table
-from pykoopctl.errors import UnstableError
-from pykoopctl.lmi.channel import Channel
-from pykoopctl.lmi.design import stacked_maps
-from pykoopctl.lmi.modes import stable_part
-from pykoopctl.lmi.storage import whitening
+from pykoopctl.linear.channel import Channel
 from pykoopctl.models.regions import Box, Region
-from pykoopctl.models.sweep import Query, sweep
-from pykoopctl.progress import Clock
 from pykoopctl.read_only import ReadOnlyArrays
-from pykoopctl.symbolic.fields import Field, Formula, Opaque
+from pykoopctl.symbolic.fields import Field, Opaque
 from pykoopctl.symbolic.tracing import Traced
 
 _METHODS = {
@@ -35,10 +30,6 @@ class Trust:
 
     compared: int
     parts: tuple[Traced, ...] = ()
-
-    def holds(self, region: Region, signals: tuple[str, ...]) -> bool:
-        """Compare again, with the functions that are at hand."""
-        return all(part.mismatch(region.probes(signals)) is None for part in self.parts)
 
     def __str__(self) -> str:
         if not self.compared:
@@ -80,16 +71,6 @@ class Subject(ReadOnlyArrays):
         if self.discrete:  # The weight that B gains is moved to C, which gives the same outputs.
             return Channel(discount * self.A, discount * self.C, True)
         return Channel(self.A + math.log(discount) * np.eye(len(self.A)), self.C, False)
-
-    def residual_inputs(self, region: Region) -> Array:
-        """Return the columns of the identity through which the residual can enter."""
-        residual = self.residual
-        assert residual is not None
-        if isinstance(residual, Formula) and residual.mix is not None:
-            rows = residual.mix.any(axis=1)
-        else:
-            rows = sweep(residual, region, self.signals, "The residual").values.any(axis=(1, 2))
-        return np.eye(len(self.A))[:, rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +121,7 @@ class Certificate:
     residual: ResidualShare | None
     _subject: Subject
     _witnesses: Array
+    _check: Callable[["Certificate"], bool]
     #: The model's own arrays, each beside a copy from when it was certified.
     _ties: tuple[tuple[Array, Array], ...] = ()
 
@@ -155,52 +137,7 @@ class Certificate:
 
     def verify(self) -> bool:
         """Check the claim again, over the whole region, with NumPy and no solver."""
-        subject = self._subject
-        n, m = subject.B.shape
-        X, B_hat = np.asarray(self.X, dtype=float), np.asarray(self.B_hat, dtype=float)
-        if X.shape != (n, n) or B_hat.shape != (n, m):
-            return False
-        if self._void or not (np.isfinite(X).all() and np.isfinite(B_hat).all()):
-            return False
-        if subject.trust and not subject.trust.holds(self.region, subject.signals):
-            return False
-        search = sweep(subject.B, self.region, subject.signals)
-        hints = self._witnesses[:, self.region.covers(subject.signals, self._witnesses)]
-        samples = np.concatenate([search.values, search.evaluate(hints)], axis=2)
-        with Clock("Verifying") as clock:
-            maps = self._maps(samples, B_hat, X, self.gamma, search.noise)
-            if maps is None:
-                return False
-            query = Query(maps, B_hat, 0.0, enough=1.0, hints=hints, quit_above=1.0, effort=4)
-            return bool(search.maximise(query, clock).upper.max() <= 1) and self._residual_holds(
-                clock
-            )
-
-    def _maps(
-        self, B: Array, B_hat: Array, X: Array, gamma: float, noise: Array | None
-    ) -> Array | None:
-        channel = self._subject.channel(self.discount)
-        try:
-            modes = stable_part(channel, B, B_hat, noise, may_vanish=not gamma)
-        except UnstableError:
-            return None
-        M = whitening(modes, self.p, X, gamma)
-        return None if M is None else stacked_maps(M, modes.guard)
-
-    def _residual_holds(self, clock: Clock) -> bool:
-        subject, share = self._subject, self.residual
-        if subject.residual is None or share is None:
-            return subject.residual is None
-        search = sweep(subject.residual, self.region, subject.signals, "The residual")
-        n = len(subject.A)
-        query = Query(np.eye(n)[None], np.zeros((n, 1)), 0.0, enough=share.peak, effort=2)
-        if not search.maximise(query, clock).upper[0] <= share.peak:
-            return False
-        if math.isinf(share.gain):
-            return True
-        inputs = subject.residual_inputs(self.region)
-        maps = self._maps(inputs[..., None], 0 * inputs, share.X, share.gain, None)
-        return maps is not None and all(np.linalg.norm(M @ inputs, 2) <= 1 for M in maps)
+        return not self._void and self._check(self)
 
     def _rows(self) -> list[tuple[str, str]]:
         if self._void:
@@ -268,12 +205,6 @@ def settles(
         and own.B is subject.B
         and np.array_equal(own.C, subject.C)
     )
-
-
-def can_verify(certificate: Certificate) -> bool:
-    """Tell whether the certificate still has its B and r, which a saved function does not."""
-    fields = certificate._subject.B, certificate._subject.residual
-    return not any(isinstance(f, Opaque) and f.function is None for f in fields)
 
 
 def voided(certificate: Certificate) -> Certificate:

@@ -15,6 +15,7 @@ from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.symbolic.parser import MAX_EXPONENT, quoted
+from pykoopctl.typing import Numbers
 
 MAX_OBSERVABLES = 500
 
@@ -176,7 +177,9 @@ def monomials(degree: int, *, states: Sequence[str] | None = None) -> Dictionary
     return _Monomials(degree, states=_names(states))
 
 
-def rbf(centers: Any, *, width: Any = None, states: Sequence[str] | None = None) -> Dictionary:
+def rbf(
+    centers: Numbers, *, width: Numbers | None = None, states: Sequence[str] | None = None
+) -> Dictionary:
     """Gaussian radial basis functions, exp(-Σ((x - center)/width)²).
 
     Parameters
@@ -194,7 +197,7 @@ def rbf(centers: Any, *, width: Any = None, states: Sequence[str] | None = None)
     >>> len(kc.lift(plant, kc.rbf(4), region=kc.box(x=(-1, 1), u=(-1, 1))).observables)
     5
     """
-    if np.ndim(centers) == 0:
+    if not np.asarray(centers, dtype=object).ndim:
         centers = checks.integer(centers, "The number of centers", least=1, most=MAX_OBSERVABLES)
     elif not (centers := checks.real_array(centers, "centers")).size:
         raise InputError("rbf() needs at least one center.")
@@ -202,7 +205,7 @@ def rbf(centers: Any, *, width: Any = None, states: Sequence[str] | None = None)
 
 
 def fourier(
-    harmonics: int, *, period: Any = 2 * math.pi, states: Sequence[str] | None = None
+    harmonics: int, *, period: Numbers = 2 * math.pi, states: Sequence[str] | None = None
 ) -> Dictionary:
     """The sine and the cosine of 2πkx/period, for each state x and k = 1 to `harmonics`.
 

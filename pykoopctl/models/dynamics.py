@@ -12,11 +12,8 @@ from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.symbolic.operations import NoFormulaError, TooLongError
-from pykoopctl.symbolic.program import Program
+from pykoopctl.symbolic.program import Map, Program
 from pykoopctl.symbolic.tracing import Traced, agree, trace
-
-#: Maps (signals, points) to (values, points). It is a `Program` where a formula is known.
-Map = Callable[[Array], Array]
 
 _OTHER_TIMES = (0.37, 1.0, 61.3, 1e6 + 0.7)
 

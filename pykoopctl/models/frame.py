@@ -1,16 +1,16 @@
 """How a lifted model's signals relate to the plant's physical ones."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import control as ct
 import numpy as np
-from scipy import linalg
 
 from pykoopctl.checks import Array, Timebase, describe_point
-from pykoopctl.models.observables import Observables
+from pykoopctl.linear.recursion import zero_order_hold
+from pykoopctl.models.observables import Lifting
 from pykoopctl.read_only import ReadOnlyArrays
 from pykoopctl.symbolic.program import Program
+from pykoopctl.typing import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +23,7 @@ class Tangent(ReadOnlyArrays):
 
     def sampled(self, dt: float) -> "Tangent":
         """Return a continuous-time tangent with its input held for `dt`."""
-        n, m = self.B.shape
-        flow = linalg.expm(dt * np.block([[self.A, self.B], [np.zeros((m, n + m))]]))
-        return Tangent(flow[:n, :n], flow[:n, n:], dt)
+        return Tangent(*zero_order_hold(self.A, self.B, dt), dt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +45,7 @@ class Frame(ReadOnlyArrays):
     `tangent` is known if the model comes from equations, and rests at an equilibrium.
     """
 
-    observables: Observables
+    observables: Lifting
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     u_op: Array
@@ -107,7 +105,7 @@ class Framed:
     _frame: Frame
 
     @property
-    def observables(self) -> Observables:
+    def observables(self) -> Lifting:
         """The observables Φ, as a sequence of their texts."""
         return self._frame.observables
 
@@ -116,7 +114,7 @@ class Framed:
         """The physical states, inputs and outputs at which the model's own signals are zero."""
         return _NamedPoint(self._frame)
 
-    def lift(self, x: Any) -> Array:
+    def lift(self, x: Values) -> Array:
         """Return the lifted state of a physical state (states,), or of a batch (states, points)."""
         return self.observables.lift(x)
 

@@ -13,9 +13,21 @@ from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Frame, Framed
 from pykoopctl.models.latex import lifting_latex
 from pykoopctl.models.lti import KoopmanStateSpace
-from pykoopctl.models.sweep import finite_values
 from pykoopctl.read_only import ReadOnlyArrays, read_only
-from pykoopctl.symbolic.fields import Field
+from pykoopctl.symbolic.fields import Field, finite_values
+from pykoopctl.typing import Values
+
+
+@dataclass(frozen=True)
+class Internals:
+    """The parts of an LPV model that the package needs and users do not."""
+
+    B: Field  # It and the residual (one column) are functions of the physical signals.
+    residual: Field | None = None
+    plant: Dynamics | None = None
+    fitted: bool = False
+    sampled: bool = False
+    traced: bool = False
 
 
 class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):
@@ -34,27 +46,10 @@ class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):
     """
 
     def __init__(
-        self,
-        A: Array,
-        B: Field,
-        C: Array,
-        D: Array,
-        dt: Timebase,
-        *,
-        frame: Frame,
-        residual: Field | None = None,
-        plant: Dynamics | None = None,
-        fitted: bool = False,
-        sampled: bool = False,
-        traced: bool = False,
-        name: str | None = None,
+        self, A: Array, inner: Internals, C: Array, D: Array, dt: Timebase, frame: Frame, name: Any
     ) -> None:
-        # B and the residual (one column) are functions of `frame.signals`, in physical units.
         self.A, self.C, self.D = read_only(A), read_only(C), read_only(D)
-        self._frame = frame
-        self._input_matrix, self._residual = B, residual
-        self._plant, self._fitted, self._sampled = plant, fitted, sampled
-        self._traced = traced
+        self._frame, self._inner = frame, inner
         ct.NonlinearIOSystem.__init__(
             self,
             self._update,
@@ -77,24 +72,24 @@ class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):
     @property
     def exact(self) -> bool:
         """Whether the observables close, so that the model is the plant. False if from data."""
-        return self._residual is None and not self._fitted
+        return self._inner.residual is None and not self._inner.fitted
 
-    def B(self, x: Any, u: Any) -> Array:
+    def B(self, x: Values, u: Values) -> Array:
         """Return the input matrix (observables, inputs) at a physical state and input.
 
         For batches (states, points) and (inputs, points), it is (observables, inputs, points).
         """
-        return self._evaluate(self._input_matrix, "B", x, u)
+        return self._evaluate(self._inner.B, "B", x, u)
 
-    def residual(self, x: Any) -> Array:
+    def residual(self, x: Values) -> Array:
         """Return r(x) = Φ(f(x, u_op)) - AΦ(x), as (observables,) or (observables, points)."""
-        if self._fitted:
+        if self._inner.fitted:
             raise InputError("A model fitted to data has no known residual; use validate().")
-        if self._residual is None:
+        if self._inner.residual is None:
             return np.zeros_like(self.lift(x))
-        return self._evaluate(self._residual, "The residual", x, self._frame.u_op)[:, 0]
+        return self._evaluate(self._inner.residual, "The residual", x, self._frame.u_op)[:, 0]
 
-    def frozen(self, x: Any, u: Any) -> KoopmanStateSpace:
+    def frozen(self, x: Values, u: Values) -> KoopmanStateSpace:
         """Return the LTI model with B held at its value at one state and input."""
         frame = self._frame
         B = self.B(checks.vector(x, frame.states, "x"), checks.vector(u, frame.inputs, "u"))
@@ -113,17 +108,17 @@ class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):
 
     def _update(self, t: float, z: Array, u: Array, params: Any) -> Array:
         point = np.vstack([self.observables.recover(z[:, None]), u[:, None]])
-        return self.A @ z + self._input_matrix(point)[..., 0] @ (u - self._frame.u_op)
+        return self.A @ z + self._inner.B(point)[..., 0] @ (u - self._frame.u_op)
 
     def _output(self, t: float, z: Array, u: Array, params: Any) -> Array:
         return self.C @ z + self.D @ (u - self._frame.u_op) + self._frame.y_op
 
     def _kind(self) -> str:
-        return "fitted to data" if self._fitted else "exact" if self.exact else "inexact"
+        return "fitted to data" if self._inner.fitted else "exact" if self.exact else "inexact"
 
     def __str__(self) -> str:
         frame = self._frame
-        depends = [frame.signals[axis] for axis in self._input_matrix.axes]
+        depends = [frame.signals[axis] for axis in self._inner.B.axes]
         return (
             f"<KoopmanLPV>: {self.name} ({self._kind()}), dt = {self.dt}\n"
             f"Observables ({len(self.observables)}): {checks.listing(self.observables, most=30)}\n"
@@ -140,25 +135,11 @@ class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):
         return None
 
     def _repr_latex_(self) -> str:
-        return lifting_latex(self._frame, self.A, self._input_matrix, self.dt, self._kind())
-
-
-@dataclass(frozen=True)
-class Internals:
-    """The parts of an LPV model that the package needs and users do not."""
-
-    B: Field
-    residual: Field | None
-    plant: Dynamics | None
-    fitted: bool
-    sampled: bool
-    traced: bool
+        return lifting_latex(self._frame, self.A, self._inner.B, self.dt, self._kind())
 
 
 def internals_of(lpv: KoopmanLPV) -> Internals:
-    return Internals(
-        lpv._input_matrix, lpv._residual, lpv._plant, lpv._fitted, lpv._sampled, lpv._traced
-    )
+    return lpv._inner
 
 
 def require_lpv(lpv: Any) -> KoopmanLPV:

@@ -61,11 +61,8 @@ class KoopmanStateSpace(Framed, ct.StateSpace):
     @property
     def certificate(self) -> Certificate | None:
         """The bound on this model's error; None for EDMD, and void once the model is edited."""
-        if self._certificate is None or all(
-            map(np.array_equal, self._definition(), self._certified)
-        ):
-            return self._certificate
-        return voided(self._certificate)
+        intact = all(map(np.array_equal, self._definition(), self._certified))
+        return self._certificate if intact else self._certificate and voided(self._certificate)
 
     def sample(self, Ts: float, method: str = "zoh", *args: Any, **options: Any) -> ct.StateSpace:
         """Discretise as python-control does. A zero-order hold keeps the lifted state, and so the

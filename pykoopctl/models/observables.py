@@ -136,7 +136,7 @@ class Terms:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Observables(ReadOnlyArrays, Sequence[str]):
+class Lifting(ReadOnlyArrays, Sequence[str]):
     """The lifting z = Φ(x) - offset, and its left inverse x = recovery·z + origin.
 
     As a sequence, it holds the text of each observable.
@@ -183,7 +183,7 @@ class Observables(ReadOnlyArrays, Sequence[str]):
         """Map (observables, points) back to (states, points)."""
         return self.recovery @ z + self.origin[:, None]
 
-    def same_as(self, other: "Observables") -> bool:
+    def same_as(self, other: "Lifting") -> bool:
         """Tell whether both give the same lifted state."""
         return (
             self.states == other.states

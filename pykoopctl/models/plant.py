@@ -13,14 +13,15 @@ from pykoopctl.symbolic.algebra import as_text
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.parser import parse
 from pykoopctl.symbolic.program import Program
+from pykoopctl.typing import Expression
 
 
 def plant(
-    equations: Mapping[str, Any],
+    equations: Mapping[str, Expression],
     *,
     inputs: Sequence[str] | str,
     dt: bool | float,
-    outputs: Mapping[str, Any] | None = None,
+    outputs: Mapping[str, Expression] | None = None,
     params: Mapping[str, float] | None = None,
     name: str | None = None,
 ) -> ct.NonlinearIOSystem:

@@ -12,9 +12,10 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array
+from pykoopctl.enclosures.direct_search import scatter
 from pykoopctl.errors import InputError
 from pykoopctl.read_only import read_only
-from pykoopctl.symbolic.exploring import scatter
+from pykoopctl.typing import Numbers
 
 #: The most points at which a Python function is called to check one claim.
 MAX_FUNCTION_POINTS = 2_000_000
@@ -176,7 +177,7 @@ class Points(Finite):
         return f"the {len(self):,} given points with {self._ranges()}"
 
 
-def grid(axes: Mapping[str, Any] | None = None, /, **named: Any) -> Grid:
+def grid(axes: Mapping[str, Numbers] | None = None, /, **named: Numbers) -> Grid:
     """Return the product grid of some values for each state and input.
 
     A bound on a grid holds at its points, and proves nothing between them.
@@ -189,7 +190,7 @@ def grid(axes: Mapping[str, Any] | None = None, /, **named: Any) -> Grid:
     return Grid({name: np.unique(axis) for name, axis in _columns(axes, named, "grid").items()})
 
 
-def points(columns: Mapping[str, Any] | None = None, /, **named: Any) -> Points:
+def points(columns: Mapping[str, Numbers] | None = None, /, **named: Numbers) -> Points:
     """Return scattered points, from one column of equal length for each state and input.
 
     Examples
@@ -207,7 +208,7 @@ def points(columns: Mapping[str, Any] | None = None, /, **named: Any) -> Points:
     return Points(values)
 
 
-def box(bounds: Mapping[str, Any] | None = None, /, **named: Any) -> Box:
+def box(bounds: Mapping[str, Numbers] | None = None, /, **named: Numbers) -> Box:
     """Return the continuum between a lower and an upper bound for each state and input.
 
     Examples

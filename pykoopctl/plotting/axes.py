@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
 from pykoopctl.errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 #: Line styles that let a curve show through one drawn over it.
 DASHES: tuple[Any, ...] = ("--", "-.", ":", (0, (6, 2, 1, 2, 1, 2)))
@@ -22,20 +20,20 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$").replace("_", "\u200b_", text.startswith("_"))
 
 
-def panels(ax: Any, rows: int, columns: int = 1, *, share_x: bool = True) -> list["Axes"]:
+def panels(ax: Any, rows: int, columns: int = 1, *, share_x: bool = True) -> list[Axes]:
     """Return the axes that the user passed, or those of a new figure."""
     if ax is None:
         size = (max(7.0, 1.5 + 2.1 * columns), 1.4 + (2.6 if rows == 1 else 1.9) * rows)
         _, ax = plt.subplots(rows, columns, sharex=share_x, figsize=size, layout="constrained")
     axes = list(np.ravel(ax))
-    if len(axes) != rows * columns or not all(isinstance(one, plt.Axes) for one in axes):
+    if len(axes) != rows * columns or not all(isinstance(one, Axes) for one in axes):
         raise InputError(f"ax must hold {rows * columns} Matplotlib axes, or be left out.")
     for one in axes:
         one.grid(True, alpha=0.3)
     return axes
 
 
-def legend(axes: Sequence["Axes"]) -> None:
+def legend(axes: Sequence[Axes]) -> None:
     """Put one legend for all panels above the first, where it covers no data."""
     entries = {
         label: handle
@@ -53,7 +51,7 @@ def legend(axes: Sequence["Axes"]) -> None:
     )
 
 
-def finished(axes: Sequence["Axes"]) -> ct.ControlPlot:
+def finished(axes: Sequence[Axes]) -> ct.ControlPlot:
     """Return the panels as python-control's plot result."""
     lines = np.empty((len(axes), 1), dtype=object)
     for row, one in zip(lines, axes, strict=True):

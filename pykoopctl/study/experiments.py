@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.analysis.simulation import plant_response
+from pykoopctl.analysis.trajectories import plant_response
 from pykoopctl.analysis.tube import MAX_STEPS
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
+from pykoopctl.identification.data.snapshots import snapshots
 from pykoopctl.identification.edmd import edmd
-from pykoopctl.identification.snapshots import snapshots
-from pykoopctl.identification.stability import growth, moving_block
+from pykoopctl.identification.spectral_radius import growth, moving_block
+from pykoopctl.lifting.basis import probe_points
 from pykoopctl.lifting.equilibrium import Setting
 from pykoopctl.lifting.linearize import jacobian_model
 from pykoopctl.lifting.relifting import plant_of_model
-from pykoopctl.lmi.channel import time_constant
+from pykoopctl.linear.channel import time_constant
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
-from pykoopctl.models.resolving import probe_points
 from pykoopctl.study.definition import Study
 
 _SNAPSHOTS = 2000
@@ -31,7 +31,7 @@ _UNSTABLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Signals:
+class Stimuli:
     """Times, an initial state, and three inputs (inputs, times) about the operating point."""
 
     t: Array
@@ -41,7 +41,7 @@ class Signals:
     sinusoid: Array
 
 
-def signals(study: Study) -> Signals:
+def signals(study: Study) -> Stimuli:
     """For an amplitude a: white noise of deviation a/2, a constant a, and a sinusoid of a/2."""
     given, frame, lpv = study.experiment, frame_of(study.lpv), study.lpv
     k = np.arange(checks.integer(given.steps, "steps", least=2, most=MAX_STEPS) + 1)
@@ -66,12 +66,12 @@ def signals(study: Study) -> Signals:
     noise = np.random.default_rng(0).normal(0, 0.5, (len(u), len(k)))
     waves = 0.5 * np.sin(2 * np.pi * np.arange(2, len(u) + 2)[:, None] * k / k[-1])
     shapes = noise, np.ones_like(noise), waves
-    return Signals(
+    return Stimuli(
         float(step) * k.astype(float), x0, *(u[:, None] + size[:, None] * shape for shape in shapes)
     )
 
 
-def training_data(study: Study, run: Signals) -> Any:
+def training_data(study: Study, run: Stimuli) -> Any:
     """Return snapshots along the white-noise run, as the paper does, or else over the region."""
     frame, plant = frame_of(study.lpv), plant_of_model(study.lpv)
     lower, upper = study.region.limits(frame.signals)

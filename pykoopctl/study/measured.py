@@ -6,13 +6,13 @@ from typing import Any
 
 from pykoopctl import checks
 from pykoopctl.errors import KoopmanWarning
-from pykoopctl.files.data import read_data
+from pykoopctl.files.data.read_data import read_data
+from pykoopctl.identification.data.coverage import data_region
 from pykoopctl.identification.edmd import edmd
-from pykoopctl.identification.extent import data_region
 from pykoopctl.identification.fit_lpv import fit_lpv, lpv_problem
 from pykoopctl.identification.growth import shows_growth
 from pykoopctl.identification.refinement import braking_distance
-from pykoopctl.identification.stability import moving_block, radius, read_radius
+from pykoopctl.identification.spectral_radius import moving_block, radius, read_radius
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.regions import Region

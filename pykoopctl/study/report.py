@@ -12,20 +12,20 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.analysis.comparison import Comparison, compare
-from pykoopctl.analysis.predict import predict
-from pykoopctl.analysis.simulation import plant_response
-from pykoopctl.analysis.validation import validate
+from pykoopctl.analysis.trajectories import plant_response
 from pykoopctl.display import text_table
 from pykoopctl.errors import KoopmanError, KoopmanWarning
-from pykoopctl.files.model_files import save
+from pykoopctl.files.models.save_and_load import save
 from pykoopctl.files.paths import refusing
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.plotting.axes import write_figure
-from pykoopctl.plotting.signals import plot_trajectories
+from pykoopctl.plotting.time_series import plot_trajectories
+from pykoopctl.simulation.prediction import predict
+from pykoopctl.simulation.validation import validate
 from pykoopctl.study.definition import Study
 from pykoopctl.study.experiments import (
-    Signals,
+    Stimuli,
     edmd_model,
     linearisation,
     signals,
@@ -152,7 +152,7 @@ def _simulations(study: Study, table: Comparison) -> Iterator[Figure]:
     )
 
 
-def _lifting(study: Study, s: Signals) -> ct.ControlPlot:
+def _lifting(study: Study, s: Stimuli) -> ct.ControlPlot:
     true = plant_response(study.lpv, s.t, s.noise, s.x0)
     lifted = predict(study.lpv, s.t, s.noise, s.x0).y
     label = f"LPV model (largest difference {np.abs(lifted - true.y).max():.2g})"

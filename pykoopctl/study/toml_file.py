@@ -16,16 +16,16 @@ from pykoopctl.errors import InputError
 from pykoopctl.files.paths import as_path, read_file
 from pykoopctl.lifting.lift import lift
 from pykoopctl.models.dictionaries import fourier, monomials, rbf
+from pykoopctl.models.discretisation import sample
 from pykoopctl.models.plant import plant
 from pykoopctl.models.regions import Region, as_region, box, grid
-from pykoopctl.models.sampling import sample
 from pykoopctl.study.definition import Experiment, Study
 from pykoopctl.study.measured import READING, data_study
 
 MAX_BYTES = 1_000_000
 _MAX_AXIS = 1_000_000
 
-Table = dict[str, Any]
+Section = dict[str, Any]
 
 _SHARED = ("observables", "region", "synthesis")
 _FROM_EQUATIONS = (
@@ -101,7 +101,7 @@ def read_study(path: Path) -> Study:
     return Study(path.stem, lpv, region, synthesis, experiment)
 
 
-def _fit(document: Table) -> Table:
+def _fit(document: Section) -> Section:
     """Return the options of `fit_lpv`. The operating point may stand where equations have it."""
     fit = _table(document, "fit", _FIT)
     if "operating_point" in document:
@@ -111,7 +111,7 @@ def _fit(document: Table) -> Table:
     return fit | {"scheduling": _observables(fit.get("scheduling"))}
 
 
-def _document(path: Path) -> Table:
+def _document(path: Path) -> Section:
     content = read_file(path, MAX_BYTES)
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
@@ -126,7 +126,7 @@ def _document(path: Path) -> Table:
         ) from None
 
 
-def _table(document: Table, key: str, allowed: Sequence[str] | None = None) -> Table:
+def _table(document: Section, key: str, allowed: Sequence[str] | None = None) -> Section:
     table = document.get(key, {})
     if not isinstance(table, dict):
         raise InputError(f"{key} must be a table: write [{key}], and then one entry on each line.")
@@ -138,14 +138,14 @@ def _table(document: Table, key: str, allowed: Sequence[str] | None = None) -> T
     return dict(table)
 
 
-def _is_signal(name: str, document: Table) -> bool:
+def _is_signal(name: str, document: Section) -> bool:
     """Tell whether the file's equations use this word themselves."""
     equations = document.get("equations")
     texts = list(equations.values()) if isinstance(equations, dict) else []
     return any(isinstance(text, str) and re.search(rf"\b{name}\b", text) for text in texts)
 
 
-def _require(table: Table, keys: Sequence[str], where: str) -> None:
+def _require(table: Section, keys: Sequence[str], where: str) -> None:
     if missing := [key for key in keys if key not in table]:
         raise InputError(
             f"{checks.listing(missing)} is missing from {where}. Plain keys must stand above the "
@@ -162,7 +162,7 @@ def _observables(entries: Any) -> list[Any] | None:
     ]
 
 
-def _dictionary(entry: Table) -> Any:
+def _dictionary(entry: Section) -> Any:
     kinds = [key for key in entry if key in _DICTIONARIES]
     if len(kinds) != 1:
         raise InputError(
@@ -175,7 +175,7 @@ def _dictionary(entry: Table) -> Any:
     return make(size, **options)
 
 
-def _region(table: Table) -> Region:
+def _region(table: Section) -> Region:
     stepped = [name for name, value in table.items() if isinstance(value, dict)]
     if not stepped:
         return box(table)
@@ -187,7 +187,7 @@ def _region(table: Table) -> Region:
     return grid({name: _axis(name, value) for name, value in table.items()})
 
 
-def _axis(name: str, table: Table) -> Array:
+def _axis(name: str, table: Section) -> Array:
     first, last, step = checks.vector(table, ("from", "to", "step"), f"the range of {name}")
     count = (float(last) - float(first)) / checks.positive(float(step), f"The step of {name}")
     if not 0 <= count <= _MAX_AXIS:

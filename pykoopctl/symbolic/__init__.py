@@ -1,1 +1,1 @@
-"""Safe parsing, compiling and bounding of expressions."""
+"""Formulas: parse, trace, differentiate and evaluate them."""

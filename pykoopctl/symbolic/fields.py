@@ -8,8 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pykoopctl import checks
 from pykoopctl.checks import Array
-from pykoopctl.errors import KoopmanError
+from pykoopctl.errors import InputError, KoopmanError
+from pykoopctl.symbolic.algebra import undefined_term
 from pykoopctl.symbolic.calculus import round_off
 from pykoopctl.symbolic.program import Program
 
@@ -145,11 +147,19 @@ class Opaque:
 Field = Formula | RayMean | Opaque
 
 
-def unproven(field: Field) -> Opaque:
-    """Hide a formula, so that bounds which rest on something merely probed are called sampled."""
-    return (
-        field if isinstance(field, Opaque) else Opaque(field, field.shape, field.axes, field.origin)
-    )
+def finite_values(field: Field, what: str, signals: tuple[str, ...], points: Array) -> Array:
+    """Evaluate `field`, refusing any point at which it is not finite."""
+    values = field(points)
+    if not np.isfinite(values).all():
+        point = points[:, np.isfinite(values).all(axis=(0, 1)).argmin()]
+        axes = list(field.axes)
+        where = checks.describe_point([signals[i] for i in axes], point[axes])
+        term = "" if isinstance(field, Opaque) else undefined_term(field.program, point, signals)
+        raise InputError(
+            f"{what} is not finite at {where or 'any point'}{term and f', because of {term}'}. "
+            'Keep the region away from there; a grid() or method="grid" can step around it.'
+        )
+    return values
 
 
 def varying_entries(field: Formula | RayMean, axes: list[int]) -> np.ndarray:

@@ -23,6 +23,9 @@ from pykoopctl.symbolic.operations import (
     apply,
 )
 
+#: Maps (signals, points) to (values, points). It is a `Program` where a formula is known.
+Map = Callable[[Array], Array]
+
 MAX_STEPS = 200_000
 _CHUNK = 16_384
 _TOO_LONG = (

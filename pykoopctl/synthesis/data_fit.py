@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pykoopctl.analysis.certify import Certifier
+from pykoopctl.certification.certify import Certifier
 from pykoopctl.checks import Array
 from pykoopctl.errors import KoopmanWarning, SolverError, UnstableError
 from pykoopctl.identification.known_dynamics import fit_input_matrix
-from pykoopctl.lmi.channel import square_root
-from pykoopctl.lmi.modes import stable_part
+from pykoopctl.linear.matrices import square_root
+from pykoopctl.linear.modes import stable_part
 from pykoopctl.models.certificate import Certificate
 from pykoopctl.models.lpv import KoopmanLPV
 
@@ -29,7 +29,7 @@ class DataFit:
         self.target, covariance = fit_input_matrix(lpv, data)
         self.excitation = square_root(covariance)
         self.optimum = certifier.certificate(None)
-        best, search, channel = self.optimum.B_hat, certifier.search, certifier.parts.channel
+        best, search, channel = self.optimum.B_hat, certifier.search, certifier.error.channel
         try:
             self.modes = stable_part(channel, search.values, self.target, search.noise)
         except UnstableError:  # Noise in the data must not excite a mode that does not decay.

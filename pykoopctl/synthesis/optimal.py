@@ -1,33 +1,33 @@
 """The LTI Koopman models whose worst-case error is least."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.analysis.certify import Certifier
-from pykoopctl.analysis.error_system import error_system, parts_of
-from pykoopctl.analysis.methods import Options
+from pykoopctl.certification.certify import Certifier
+from pykoopctl.certification.coverings import Options
+from pykoopctl.certification.error_system import error_system
 from pykoopctl.errors import InputError
 from pykoopctl.models.certificate import Certificate
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV, require_lpv
 from pykoopctl.models.lti import KoopmanStateSpace
-from pykoopctl.models.regions import Region
 from pykoopctl.progress import Clock
 from pykoopctl.synthesis.data_fit import DataFit
+from pykoopctl.typing import Data, Numbers, Outputs, RegionLike
 
 
 def l2_optimal(
     lpv: KoopmanLPV,
-    region: Region,
+    region: RegionLike,
     *,
     method: str = "auto",
-    resolution: Any = None,
-    vertices: Any = None,
-    outputs: Any = None,
+    resolution: int | Mapping[str, int] | None = None,
+    vertices: Sequence[Numbers] | Numbers | None = None,
+    outputs: Outputs | None = None,
     discount: float | None = None,
-    data: Any = None,
+    data: Data | None = None,
     slack: float = 0.0,
     solver: str = "cvxopt",
     time_limit: float | None = None,
@@ -82,14 +82,14 @@ def l2_optimal(
 
 def h2_optimal(
     lpv: KoopmanLPV,
-    region: Region,
+    region: RegionLike,
     *,
     method: str = "auto",
-    resolution: Any = None,
-    vertices: Any = None,
-    outputs: Any = None,
+    resolution: int | Mapping[str, int] | None = None,
+    vertices: Sequence[Numbers] | Numbers | None = None,
+    outputs: Outputs | None = None,
     discount: float | None = None,
-    data: Any = None,
+    data: Data | None = None,
     slack: float = 0.0,
     solver: str = "cvxopt",
     time_limit: float | None = None,
@@ -110,12 +110,12 @@ def h2_optimal(
 
 def _optimal(
     lpv: KoopmanLPV,
-    region: Region,
+    region: RegionLike,
     p: str,
     options: Options,
-    outputs: Any,
+    outputs: Outputs | None,
     discount: float | None,
-    data: Any,
+    data: Data | None,
     slack: float,
 ) -> KoopmanStateSpace:
     if (slack := checks.positive(slack, "slack", or_zero=True)) and data is None:
@@ -129,17 +129,17 @@ def _optimal(
 
 def certifier_for(
     lpv: KoopmanLPV,
-    region: Region,
+    region: RegionLike,
     p: str,
     options: Options,
-    outputs: Any,
+    outputs: Outputs | None,
     discount: float | None,
     clock: Clock,
 ) -> Certifier:
     """Set up the search for B̂; the zero matrix only stands in for it."""
     unknown = np.zeros((len(require_lpv(lpv).A), lpv.ninputs))
     error = error_system(lpv, unknown, region, outputs=outputs, discount=discount)
-    return Certifier(parts_of(error), p, options, clock)
+    return Certifier(error, p, options, clock)
 
 
 def model_of(lpv: KoopmanLPV, certificate: Certificate) -> KoopmanStateSpace:

@@ -1,27 +1,26 @@
 """The trade-off between the worst-case bound and the fit to data."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import control as ct
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.analysis.methods import Options
+from pykoopctl.certification.coverings import Options
 from pykoopctl.checks import Array
-from pykoopctl.display import html_table, text_table
+from pykoopctl.display import Tabular
 from pykoopctl.errors import InputError
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
-from pykoopctl.models.regions import Region
-from pykoopctl.plotting.bounds import plot_front
+from pykoopctl.plotting.charts import plot_front
 from pykoopctl.progress import Clock
 from pykoopctl.synthesis.data_fit import DataFit
 from pykoopctl.synthesis.optimal import certifier_for, model_of
+from pykoopctl.typing import Axes, Data, Numbers, Outputs, RegionLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tradeoff:
+class Tradeoff(Tabular):
     """Models along the trade-off, from `tradeoff`.
 
     Attributes
@@ -37,29 +36,23 @@ class Tradeoff:
     misfit: Array
     models: list[KoopmanStateSpace] = field(repr=False)
 
-    def plot(self, *, ax: Any = None) -> ct.ControlPlot:
+    def plot(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot the misfit against the bound."""
         return plot_front(self.gamma, self.misfit, self.slack, ax)
 
-    def _table(self) -> tuple[list[str], list[list[str]]]:
+    def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
         rows = zip(self.slack, self.gamma, self.misfit, strict=True)
-        return ["slack", "gamma", "misfit"], [[f"{value:.6g}" for value in row] for row in rows]
-
-    def __repr__(self) -> str:
-        return text_table(*self._table())
-
-    def _repr_html_(self) -> str:
-        return html_table(*self._table())
+        return ["slack", "gamma", "misfit"], [[f"{value:.6g}" for value in row] for row in rows], []
 
 
 def tradeoff(
     lpv: KoopmanLPV,
-    region: Region,
-    data: Any,
+    region: RegionLike,
+    data: Data,
     *,
     p: str = "inf",
-    slack: Any = (0, 0.05, 0.1, 0.2, 0.3, 0.5, 1),
-    outputs: Any = None,
+    slack: Numbers = (0, 0.05, 0.1, 0.2, 0.3, 0.5, 1),
+    outputs: Outputs | None = None,
     discount: float | None = None,
     time_limit: float | None = None,
 ) -> Tradeoff:
@@ -72,10 +65,6 @@ def tradeoff(
     p : {"inf", "gh2"}
         The norm that is bounded.
     slack : list of float
-
-    Returns
-    -------
-    Tradeoff
 
     Examples
     --------

@@ -5,8 +5,8 @@ import pytest
 from cvxopt import misc
 
 import pykoopctl as kc
+from pykoopctl.enclosures.branch_and_bound import BoxSearch
 from pykoopctl.progress import Clock
-from pykoopctl.symbolic.bounding import BoxSearch
 
 UNIT = kc.box(x=(-1, 1), u=(-1, 1))
 DATA = kc.snapshots([[0, 0]], [[1, -1]], [[0, 0]], dt=True)

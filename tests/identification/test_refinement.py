@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, signal
 
 import pykoopctl as kc
-from pykoopctl.identification.framing import framed
-from pykoopctl.identification.regressors import Regressors
-from pykoopctl.identification.scheduling import read_scheduling
-from pykoopctl.identification.windows import Windows
+from pykoopctl.identification.regression.coordinates import framed
+from pykoopctl.identification.regression.regressors import Regressors
+from pykoopctl.identification.regression.scheduling import read_scheduling
+from pykoopctl.identification.simulation_error import Windows
 from tests.identification.data import excited, filtered, measured
 
 

@@ -13,7 +13,7 @@ from cvxopt import matrix, misc
 
 import pykoopctl as kc
 from pykoopctl.lmi.cone_program import ConeProgram
-from pykoopctl.lmi.interior_point import Run
+from pykoopctl.lmi.interior_point import Descent
 from pykoopctl.lmi.solver import Solver
 from pykoopctl.progress import Clock
 
@@ -176,7 +176,7 @@ def test_a_norm_that_does_not_converge_is_asked_for_fewer_digits(monkeypatch):
 
 @pytest.mark.parametrize("kkt", ["qr", "chol", "ldl"])
 def test_every_iterate_is_seen(kkt):
-    run, seen = Run(ConeProgram(*largest_eigenvalue()), 100), []
+    run, seen = Descent(ConeProgram(*largest_eigenvalue()), 100), []
     run.with_cvxopt(kkt, 1e-9, lambda best: seen.append(best.error))
     assert seen[-1] < 1e-5 < seen[0]
     assert run.best.x == pytest.approx([3], rel=1e-8)

@@ -1,0 +1,1 @@
+"""The error system, and the loop that bounds it on a region."""

@@ -1,0 +1,37 @@
+"""What a controller does while no bound is active."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.models.frame import Tangent
+from pykoopctl.models.observables import Lifting
+from pykoopctl.symbolic.evaluator import Evaluator
+
+
+class LinearLaw(NamedTuple):
+    """v = C m + D s, with the memory m⁺ = A m + B s, or that derivative, from m = start·s."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    start: Array
+
+    @staticmethod
+    def feedback(K: Array, H: Array, step: float) -> "LinearLaw":
+        """v = -K [s; integrals of H s], which are sums of `step` H s unless that is 0."""
+        on_state, on_integrals = np.hsplit(K, [H.shape[1]])
+        return LinearLaw(
+            np.eye(len(H)) * bool(step), H * (step or 1), -on_integrals, -on_state, 0 * H
+        )
+
+    def around(self, plant: Tangent) -> Array:
+        """Return the matrix of the loop of a law on x, for [x; m]."""
+        return np.block([[plant.A + plant.B @ self.D, plant.B @ self.C], [self.B, self.A]])
+
+    def on_states(self, phi: Lifting) -> "LinearLaw":
+        """Return a law on z as one on the plant's state, next to the operating point."""
+        slopes = Evaluator(phi.program or phi, len(phi.states)).jacobians(phi.origin[:, None])[0]
+        return self._replace(B=self.B @ slopes, D=self.D @ slopes, start=self.start @ slopes)

@@ -1,1 +1,0 @@
-"""From a model to a controller: LQR, MPC and the closed loop."""

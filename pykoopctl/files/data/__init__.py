@@ -1,0 +1,1 @@
+"""Data files, as instruments and people write them."""

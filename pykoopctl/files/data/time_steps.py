@@ -1,0 +1,149 @@
+"""The time step of records, and their stretches without gaps or missing values."""
+
+import itertools
+import math
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pykoopctl import checks
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.files.data.columns import Log, without_unit
+
+JITTER = 0.25  # of one step from the usual step
+DRIFT = 0.05  # of the mean step, from one part of a file to another, or from dt
+OVERLOAD = 9.9e37  # what SCPI instruments write for infinity
+
+_SPLIT = "or pass split=True to get the episodes between such places"
+
+
+def time_step(records: list[Log], dt: float | str | None) -> float:
+    """Return the one step of all records: `dt` if given, or else the mean of the regular steps."""
+    if isinstance(dt, str):
+        dt = _stated_step(records, dt)
+    if not records[0].columns["time"]:
+        if dt is None:
+            _warn_of_unused_time(records[0].names)
+        return dt or 1.0
+    mean = _mean_step(records)
+    if dt is None:
+        _warn_of_serial_dates(records[0], mean)
+        return float(f"{mean:.12g}")  # 0.1, not 0.10000000000000009
+    if abs(mean - dt) > DRIFT * dt:
+        raise InputError(f"dt is {dt:g}, but the times are {mean:g} apart. Pass only one of them.")
+    return dt
+
+
+def stretches(record: Log, step: float, *, split: bool) -> list[slice]:
+    """Return the unbroken runs of two samples or more; without `split`, refuse any break."""
+    columns = [c for role in ("time", "inputs", "outputs") for c in record.columns[role]]
+    usable = np.array([np.abs(column.values) < OVERLOAD for column in columns])
+    complete = np.logical_and.reduce(usable)
+    joined = complete[:-1] & complete[1:]
+    if not split and not complete.all():
+        sample = int(complete.argmin())
+        label, values = columns[usable[:, sample].argmin()]
+        found = "no value" if np.isnan(values[sample]) else f"the overload value {values[sample]:g}"
+        raise InputError(
+            f"{label} has {found} in {record.place(sample)} (incomplete samples: "
+            f"{(~complete).sum()} of {len(complete)}). Fill it in, {_SPLIT}."
+        )
+    if record.columns["time"]:
+        steps = _steps(record)
+        joined &= _is_regular(steps, step)
+        if not split and not joined.all():
+            sample = int(joined.argmin())
+            kind = "a gap" if steps[sample] > step else "a time that comes too early"
+            raise InputError(
+                f"There is {kind} at {record.place(sample + 1)}: the step is {steps[sample]:g} in "
+                f"place of {step:g} (irregular steps: {(~joined).sum()}). Correct it, {_SPLIT}."
+            )
+    edges = [0, *(np.flatnonzero(~joined) + 1), len(complete)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges) if stop - start > 1]
+
+
+def _steps(record: Log) -> Array:
+    times = record.columns["time"][0].values
+    return np.diff(np.where(np.abs(times) < OVERLOAD, times, np.nan))
+
+
+def _is_regular(steps: Array, step: float) -> NDArray[np.bool_]:
+    return np.abs(steps - step) <= JITTER * step
+
+
+def _stated_step(records: list[Log], name: str) -> float:
+    values = np.concatenate([c.values for record in records for c in record.columns["dt"]])
+    found = np.unique(values[~np.isnan(values)])
+    if len(found) != 1:
+        raise InputError(
+            f"dt={name!r} must hold one sampling time, but holds {len(found)} different values. "
+            "For the times of the samples, pass it as time=."
+        )
+    return checks.positive(float(found[0]), f"The sampling time in {name!r}")
+
+
+def _mean_step(records: list[Log]) -> float:
+    label = records[0].columns["time"][0].label
+    by_record = [steps[~np.isnan(steps)] for steps in map(_steps, records)]
+    steps = np.concatenate(by_record)
+    if not len(steps):
+        raise InputError(
+            f"{label} has no two times in a row. If it holds the sampling time, pass dt={label!r}."
+        )
+    usual = np.quantile(steps, 0.5, method="lower")
+    regular = steps[_is_regular(steps, usual)]
+    if usual <= 0:
+        raise InputError(
+            f"{label} does not increase: its usual step is {usual:g}. Sort the rows by time or, if "
+            "the times are too coarse or this is the sampling time, pass dt= in place of time=."
+        )
+    if len(steps) - len(regular) > max(4, len(steps) / 4):
+        raise InputError(
+            f"{label} is not evenly spaced: {len(steps) - len(regular)} of {len(steps)} steps are "
+            f"far from {usual:g}. Resample the data or, if only the clock is coarse, pass dt= in "
+            "place of time=."
+        )
+    # Jitter averages out over a long part of the file; a change of rate does not.
+    parts = [own[_is_regular(own, usual)] for own in by_record] + np.array_split(regular, 4)
+    means = [part.mean() for part in parts if len(part) >= 20]
+    if means and max(means) - min(means) > DRIFT * usual + 4 * _noise(regular):
+        raise InputError(
+            f"The step of {label} changes within the file, between {min(means):g} and "
+            f"{max(means):g}. Resample the data, or save each rate in a file of its own."
+        )
+    return float(regular.mean())
+
+
+def _noise(steps: Array) -> float:
+    """Estimate the deviation that jitter alone gives to the mean of 20 steps."""
+    return float(np.median(np.abs(np.diff(steps)))) / math.sqrt(20)
+
+
+def _warn_of_unused_time(names: list[str]) -> None:
+    options = dict.fromkeys(("t", "time", "timestamp", "datetime"), "time")
+    options |= dict.fromkeys(("ts", "dt"), "dt")
+    for name in names:
+        if option := options.get(without_unit(name).rpartition(".")[2]):
+            warnings.warn(
+                f"The samples are numbered 0, 1, 2, ... although the file has {name!r}. Pass "
+                f"{option}={name!r} to use it, or dt=True to number them.",
+                KoopmanWarning,
+                stacklevel=5,
+            )
+            return
+
+
+def _warn_of_serial_dates(record: Log, step: float) -> None:
+    label, times = record.columns["time"][0]
+    seconds = step * 86_400
+    whole_seconds = math.isclose(seconds, round(seconds), abs_tol=0.02) and seconds > 0.5
+    # Days 36,526 to 73,051 of a spreadsheet are the years 2000 to 2099.
+    if 36_526 <= times[0] < 73_051 and whole_seconds and abs(step - round(step, 3)) > 1e-7:
+        warnings.warn(
+            f"{label} looks like spreadsheet dates, so the step of {step:g} is in days. For "
+            f"seconds, pass dt={round(seconds)} in place of time=.",
+            KoopmanWarning,
+            stacklevel=5,
+        )

@@ -1,0 +1,1 @@
+"""Measured data, checked and in one form."""

@@ -1,0 +1,127 @@
+"""The error of simulations over stretches of the data, and its gradient in the weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.identification.data.records import Record
+from pykoopctl.identification.regression.least_squares import sizes
+from pykoopctl.identification.regression.regressors import Regressors
+from pykoopctl.symbolic.calculus import central_differences
+
+_MOST_WINDOWS = 512
+#: At most this many values of the regressors and their slopes are held at once.
+_MOST_VALUES = 4_000_000
+#: How many windows a sample may lie in.
+_OVERLAP = 8
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Stretches that start from a measured state. Arrays are (steps, windows, signals)."""
+
+    regressors: Regressors
+    relift: bool
+    start: Array
+    v: Array
+    goal: Array
+    weight: Array
+
+    @staticmethod
+    def of(regressors: Regressors, steps: int, relift: bool) -> "Windows":
+        record, frame = regressors.record, regressors.frame
+        nonlinear = len(list(regressors.scheduling or ())) + relift * len(frame.observables)
+        first, lengths = _places(
+            record, steps, len(regressors.names) + len(frame.states) * nonlinear
+        )
+        ahead = np.arange(lengths.max())[:, None]
+        k = first + np.minimum(ahead, lengths - 1)
+        goal = np.array([record.state(row + 1)[: len(record.measured)].T for row in k])
+        return Windows(
+            regressors,
+            relift,
+            regressors(first)[regressors.lifted].T,
+            record.u.T[k] - frame.u_op,
+            goal - frame.y_op,
+            (ahead < lengths)[..., None] / sizes(record.y.T - record.y.mean(axis=1)),
+        )
+
+    def cost(self, W: Array) -> tuple[float, Array]:
+        """Return the log of the squared output error, and its gradient in W."""
+        lifted, frame = self.regressors.lifted, self.regressors.frame
+        phi, scheduling = frame.observables, self.regressors.scheduling
+        C = phi.recovery[: len(frame.outputs)]
+        signals = self._simulated(W)
+        error = (signals @ (C @ W).T - self.goal) * self.weight
+        total = np.vdot(error, error) + 1e-30
+
+        # The adjoint at step k is the gradient in W·signals[k], and so it runs backwards.
+        adjoint, z = (2 / total * error * self.weight) @ C, signals[..., lifted]
+        A, products = W[:, lifted], W[:, lifted.stop + len(frame.inputs) :]
+        if scheduling is not None:
+            s_slopes = self._slopes(scheduling.values, z)[:, 1:]
+        if self.relift:
+            z_slopes = self._slopes(lambda points: phi(points[: len(phi.states)]), z)
+        for k in range(len(adjoint) - 1, 0, -1):
+            in_z = adjoint[k] @ A
+            if scheduling is not None:
+                in_products = (adjoint[k] @ products).reshape(len(in_z), -1, len(frame.inputs))
+                in_s = np.einsum("wsu,wu->ws", in_products, self.v[k])
+                in_z += np.einsum("ws,xsw->wx", in_s, s_slopes[:, :, k]) @ phi.recovery
+            if self.relift:
+                in_z = np.einsum("wz,xzw->wx", in_z, z_slopes[:, :, k]) @ phi.recovery
+            adjoint[k - 1] += in_z
+        return np.log(total), np.tensordot(adjoint, signals, ([0, 1], [0, 1]))
+
+    def _simulated(self, W: Array) -> Array:
+        """Return the regressors along the simulations."""
+        lifted, scheduling = self.regressors.lifted, self.regressors.scheduling
+        phi, products = self.regressors.frame.observables, lifted.stop + self.v.shape[2]
+        signals, z = np.ones((*self.v.shape[:2], W.shape[1])), self.start
+        signals[..., lifted.stop : products] = self.v
+        for now, v in zip(signals, self.v, strict=True):
+            now[:, lifted] = z
+            if scheduling is not None:
+                s = scheduling.values(self._points(z, v))[1:].T
+                now[:, products:] = (s[:, :, None] * v[:, None]).reshape(len(v), -1)
+            z = phi(phi.recover(W @ now.T)).T if self.relift else now @ W.T
+        return signals
+
+    def _points(self, z: Array, v: Array) -> Array:
+        frame = self.regressors.frame
+        return np.vstack([frame.observables.recover(z.T), (v + frame.u_op).T])
+
+    def _slopes(self, function: Callable[[Array], Array], z: Array) -> Array:
+        """Return ∂/∂x of a function of the signals, as (states, values, steps, windows)."""
+        points = self._points(np.concatenate(list(z)), np.concatenate(list(self.v)))
+        lower, upper = self.regressors.record.extent()
+        steps = 1e-6 * np.where(upper > lower, upper - lower, 1.0)
+        found = central_differences(function, points, steps)
+        return found.reshape(*found.shape[:2], *z.shape[:2])
+
+
+def _places(record: Record, steps: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Spread windows evenly over the data, and return their first samples and their lengths.
+
+    They overhang an episode's ends and are cut off there, so that all samples count alike. An
+    episode that fits into one window is always simulated whole.
+    """
+    if record.edges is None:
+        raise InputError("refine= simulates along the data, so it needs responses, not snapshots.")
+    begins, ends = record.edges[:-1] + record.delays, record.edges[1:] - 1
+    begins, lengths = begins[ends > begins], (ends - begins)[ends > begins]
+    steps = min(steps, lengths.max())
+    if steps * size > _MOST_VALUES:
+        raise InputError(f"For a model of this size, refine may be at most {_MOST_VALUES // size}.")
+    whole = lengths <= steps
+    places = np.where(whole, steps, lengths + steps - 1)
+    wanted = len(lengths) if whole.all() else _OVERLAP * places.sum() // steps
+    count = min(wanted, places.sum(), _MOST_WINDOWS, _MOST_VALUES // (steps * size))
+    chosen = ((np.arange(count) + 0.5) * places.sum() / count).astype(int)
+    i = np.searchsorted(np.cumsum(places), chosen, side="right")
+    start = np.where(whole[i], 0, chosen - np.cumsum(places)[i] + lengths[i])
+    first, last = np.maximum(start, 0), np.minimum(start + steps, lengths[i])
+    return begins[i] + first, last - first

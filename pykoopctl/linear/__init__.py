@@ -1,0 +1,1 @@
+"""Linear systems as plain matrices: Gramians, modes, reduction and the Riccati equation."""

@@ -1,0 +1,1 @@
+"""A controller on the true plant."""

@@ -1,0 +1,133 @@
+"""Which of a plant's signals a controller reads and drives, and the plant between samples."""
+
+import re
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy import integrate
+
+from pykoopctl import checks
+from pykoopctl.checks import Array, Timebase
+from pykoopctl.controllers.controller import Controller
+from pykoopctl.errors import InputError, KoopmanError
+from pykoopctl.models.frame import Framed
+from pykoopctl.simulation.prediction import INTEGRATION
+
+#: python-control keeps the parameters of a call in the system, and before SciPy 1.17 LSODA keeps
+#: its state in globals. So threads evaluate plants in turn.
+_PLANTS = threading.RLock()
+
+
+def require_plant(plant: Any) -> ct.NonlinearIOSystem:
+    if not isinstance(plant, ct.NonlinearIOSystem) or not plant.nstates or not plant.ninputs:
+        raise InputError(
+            "The plant must come from plant(), control.nlsys() or control.ss(), and say what its "
+            "states and inputs are."
+        )
+    if isinstance(plant, Framed):
+        raise InputError("The loop is closed on the plant itself, not on a lifted model of it.")
+    checks.timebase(plant.dt)
+    return plant
+
+
+class Wiring:
+    """Signals are matched by name or, where one side has only default names, by position."""
+
+    def __init__(self, plant: ct.NonlinearIOSystem, controller: Any) -> None:
+        if not isinstance(controller, Controller):
+            raise InputError(
+                f"The controller must come from state_feedback() or mpc(), not be a "
+                f"{type(controller).__name__}. For other systems, use control.interconnect."
+            )
+        self.plant, self.dt = plant, _common_timebase(plant.dt, controller.dt)
+        states, outputs = plant.state_labels, plant.output_labels
+        sources = [outputs] if controller._frame.delays else [states, outputs]
+        source, self.read = _matched(controller._measured, sources, "reads")
+        self.reads_outputs = source is outputs
+        _, self.driven = _matched(controller.output_labels, [plant.input_labels], "drives")
+        self.others = [i for i in range(plant.ninputs) if i not in self.driven]
+        self._u_op, held = controller._frame.u_op, controller._frame.held
+        #: Where the inputs that the controller does not drive rest.
+        self.resting = np.array([held.get(plant.input_labels[i], 0.0) for i in self.others])
+
+    def inputs(self, u: Array, others: Array) -> Array:
+        """Return all the plant's inputs, from the controller's and the rest."""
+        inputs = np.empty(self.plant.ninputs)
+        inputs[self.driven], inputs[self.others] = u, others
+        return inputs
+
+    def measure(self, t: float, x: Array, others: Array, params: Any) -> Array:
+        if not self.reads_outputs:
+            return x[self.read]
+        y, nudged = (
+            observe(self.plant, t, x, self.inputs(self._u_op + nudge, others), params)[self.read]
+            for nudge in (0.0, 0.1)
+        )
+        if not np.array_equal(y, nudged, equal_nan=True):
+            raise InputError(
+                "The plant's measured outputs depend directly on the controller's input, which "
+                "makes an algebraic loop. Add a state for the sensor or the actuator."
+            )
+        return y
+
+
+def observe(plant: ct.NonlinearIOSystem, t: float, x: Array, u: Array, params: Any) -> Array:
+    """Return the plant's outputs."""
+    with _PLANTS:
+        return plant.output(t, x, u, params or None)
+
+
+def advance(
+    plant: ct.NonlinearIOSystem, dt: Timebase, t: float, x: Array, u: Array, params: Any
+) -> Array:
+    """Return the plant's next state or, if the whole loop is continuous, its derivative."""
+    params = params or None  # A StateSpace warns about any other value.
+    if plant.dt or not dt:
+        with _PLANTS:
+            return plant.dynamics(t, x, u, params)
+
+    def rate(time: float, state: Array) -> Array:
+        if not np.isfinite(value := plant.dynamics(time, state, u, params)).all():
+            raise KoopmanError(f"The plant's derivative is not finite at time {time:g}.")
+        return value
+
+    with _PLANTS, np.errstate(all="ignore"):
+        run = integrate.solve_ivp(rate, (t, t + dt), x, method="LSODA", **INTEGRATION)
+    if not run.success:
+        raise KoopmanError(f"The plant cannot be integrated past time {run.t[-1]:g}: it diverges.")
+    return run.y[:, -1]
+
+
+def _common_timebase(plant: Timebase, controller: Timebase) -> Timebase:
+    if checks.same_timebase(plant, controller):
+        return plant if controller is True else controller
+    if not plant and controller is not True:
+        return controller
+    raise InputError(
+        f"The plant has dt={plant} and the controller has dt={controller}. Design on a model with "
+        "the plant's time base or, for a continuous-time plant, give the controller a dt=. For a "
+        "log whose time stamps jitter, pass dt= to read_data."
+    )
+
+
+def _matched(
+    names: Sequence[str], sources: list[list[str]], verb: str
+) -> tuple[list[str], list[int]]:
+    for source in sources:
+        if set(names) <= set(source):
+            return source, [source.index(name) for name in names]
+    for source in sources:
+        if len(source) == len(names) and (_unnamed(source) or _unnamed(names)):
+            return source, list(range(len(names)))
+    known = dict.fromkeys(name for source in sources for name in source)
+    raise InputError(
+        f"The controller {verb} {checks.listing(names)}, but the plant has "
+        f"{checks.listing(known)}. Give the model and the plant the same signal names."
+    )
+
+
+def _unnamed(names: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"[xuy]\[\d+\]", name) for name in names)

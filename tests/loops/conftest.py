@@ -1,0 +1,1 @@
+from tests.controllers.conftest import delay_model, paper, simulate, tanks  # noqa: F401
