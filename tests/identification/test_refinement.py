@@ -41,7 +41,8 @@ def test_a_known_a_stays(paper, paper_lpv):
 def test_a_stable_fit_stays_stable():
     y, u = filtered([0, 1], [1, -1.004], 300, noise=4)
     data = measured(y, u)
-    assert kc.edmd(data).A[0, 0] < kc.edmd(data, refine=300).A[0, 0] < 1
+    with pytest.warns(kc.KoopmanWarning, match="kept the fitted A stable"):
+        assert kc.edmd(data).A[0, 0] < kc.edmd(data, refine=300).A[0, 0] < 1
 
 
 @pytest.mark.parametrize(
