@@ -8,6 +8,7 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
+from pykoopctl.controllers.branchless import either, undefined
 from pykoopctl.controllers.signals import Signals
 from pykoopctl.controllers.threads import PerThread, Turns
 from pykoopctl.errors import InputError, KoopmanError
@@ -24,7 +25,8 @@ class Situation(NamedTuple):
     z: Array
     reference: Array | None
     last_input: Array
-    running: bool
+    #: 0 at the first sample, and 1 from then on.
+    running: float
     memory: Array
 
 
@@ -136,15 +138,13 @@ class Controller(ct.NonlinearIOSystem):
 
     def _situation(self, memory: Array, y: Array, reference: Array | None) -> Situation:
         frame, m = self._frame, self.noutputs
-        running = bool(self._past and memory[0])
+        running = memory[0] if self._past else 0.0
         last_input, x = memory[1 : 1 + m] if self._past else np.zeros(m), y
-        if frame.delays and running:
-            x = np.concatenate([y, memory[1 + m : self._past]])
-        elif frame.delays:
-            inputs = np.tile(last_input + frame.u_op, frame.delays)
-            x = np.concatenate([np.tile(y, frame.delays + 1), inputs])
+        if frame.delays:
+            at_rest = np.tile(y, frame.delays), np.tile(last_input + frame.u_op, frame.delays)
+            x = np.append(y, either(running, memory[1 + m : self._past], np.concatenate(at_rest)))
         z = self._lift.one(x)
-        if not np.isfinite(z).all():
+        if undefined(z):
             z = frame.observables.lift(x)  # This names the observable in its refusal.
         wanted = None if reference is None else reference - self._resting
         return Situation(x, z, wanted, last_input, running, memory[self._past :])
@@ -154,7 +154,7 @@ class Controller(ct.NonlinearIOSystem):
         with np.errstate(all="ignore"):
             v, kept = self._law(now)
         u = v + self._frame.u_op
-        if not np.isfinite(u).all():
+        if undefined(u):
             raise InputError(
                 f"The input overflows at {checks.describe_point(self._measured, y)}: the loop "
                 "has diverged."

@@ -61,7 +61,11 @@ class Evaluator:
             self._steps = steps
 
     def one(self, point: Array) -> Array:
-        """Map (arity,) to (values,)."""
+        """Map (arity,) to (values,), on numbers or on the stand-ins of a recording."""
+        if point.dtype == object:
+            if not isinstance(self.function, Program):
+                raise NoFormulaError("it calls a Python function that has no formula")
+            return np.array(self.function.run(point), dtype=object)
         if self._steps is not None:
             values = point.tolist() + self._start
             try:

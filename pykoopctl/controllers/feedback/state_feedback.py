@@ -1,15 +1,13 @@
 """Linear feedback from the lifted state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import control as ct
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.checks import Array
 from pykoopctl.controllers.constraints import deviations, intervals
-from pykoopctl.controllers.controller import Controller, Situation
-from pykoopctl.controllers.linear_law import LinearLaw
+from pykoopctl.controllers.feedback.static_gain import Feedback, FeedbackController
 from pykoopctl.controllers.signals import linear_model, sampling_time
 from pykoopctl.controllers.stability import MISLEADING_MODEL, unstable_pole, warn_if_unstable
 from pykoopctl.controllers.steady_state import require_reachable, steady_state
@@ -25,7 +23,7 @@ def state_feedback(
     input_bounds: Bounds | None = None,
     dt: float | None = None,
     name: str | None = None,
-) -> Controller:
+) -> FeedbackController:
     """Return the controller u = u_op - K z, which lifts the measured state to z itself.
 
     With a reference it is u = u_s - K (z - z_s), about the model's steady state for that
@@ -47,8 +45,8 @@ def state_feedback(
 
     Returns
     -------
-    Controller
-        A `control.NonlinearIOSystem` with ``compute(x, reference=None)`` and ``reset()``.
+    FeedbackController
+        A `control.NonlinearIOSystem` with ``compute(x, reference=None)``, ``reset()`` and ``K``.
 
     Warns
     -----
@@ -79,7 +77,7 @@ def state_feedback(
         require_reachable(F, B, H, tracked)
     target, about = steady_state(F, B, H), np.hstack([K[:, :n], np.eye(m)])
     lower, upper = intervals(input_bounds, frame.inputs, "input_bounds")
-    law = _Feedback(
+    law = Feedback(
         K[:, :n],
         K[:, n:],
         about @ target.state,
@@ -96,36 +94,4 @@ def state_feedback(
             if unstable_pole(frame.tangent, unsampled.on_states(frame.observables)) is None:
                 way_out = "Sampling is the cause: shorten dt, or design K on model.sample(dt)."
         warn_if_unstable(model, law.linear(track is not None), dt, way_out)
-    return Controller(law, signals, track, dt, name)
-
-
-@dataclass(eq=False)
-class _Feedback:
-    K: Array
-    K_integral: Array
-    from_state: Array
-    from_reference: Array
-    H: Array
-    input_range: tuple[Array, Array]
-    #: What an error adds to its integral in one sample; 0 in continuous time.
-    step: float
-    memory_labels: list[str]
-    looks_back: bool = False
-    can_refuse: bool = False
-
-    def linear(self, follows: bool) -> LinearLaw:
-        """Return the law on z while no input is clipped, except those that are locked."""
-        K = np.hstack([self.K - follows * self.from_state, self.K_integral])
-        K[np.equal(*self.input_range)] = 0.0
-        return LinearLaw.feedback(K, self.H[: len(self.memory_labels)], self.step)
-
-    def __call__(self, now: Situation) -> tuple[Array, Array]:
-        wanted = -self.K @ now.z - self.K_integral @ now.memory
-        if now.reference is not None:
-            wanted += self.from_state @ now.z + self.from_reference @ now.reference
-        v = wanted.clip(*self.input_range)
-        if now.reference is None or not self.memory_labels:
-            return v, now.memory
-        error = self.H @ now.z - now.reference
-        error[(v - wanted) @ self.K_integral * error > 0] = 0.0
-        return v, now.memory + self.step * error if self.step else error
+    return FeedbackController(law, signals, track, dt, name)

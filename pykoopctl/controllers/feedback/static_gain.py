@@ -1,0 +1,71 @@
+"""A clipped gain on the lifted state, with integral action that does not wind up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pykoopctl.checks import Array
+from pykoopctl.controllers.branchless import clip, is_positive
+from pykoopctl.controllers.controller import Controller, Situation
+from pykoopctl.controllers.linear_law import LinearLaw
+from pykoopctl.read_only import read_only
+from pykoopctl.symbolic.program import Program
+
+
+@dataclass(eq=False)
+class Feedback:
+    """v = clip(-K z - K_integral·integrals + what holds the steady state of a reference)."""
+
+    K: Array
+    K_integral: Array
+    from_state: Array
+    from_reference: Array
+    H: Array
+    input_range: tuple[Array, Array]
+    #: What an error adds to its integral in one sample; 0 in continuous time.
+    step: float
+    memory_labels: list[str]
+    looks_back: bool = False
+    can_refuse: bool = False
+
+    def linear(self, follows: bool) -> LinearLaw:
+        """Return the law on z while no input is clipped, except those that are locked."""
+        K = np.hstack([self.K - follows * self.from_state, self.K_integral])
+        K[np.equal(*self.input_range)] = 0.0
+        return LinearLaw.feedback(K, self.H[: len(self.memory_labels)], self.step)
+
+    def __call__(self, now: Situation) -> tuple[Array, Array]:
+        wanted = -self.K @ now.z - self.K_integral @ now.memory
+        if now.reference is not None:
+            wanted = wanted + self.from_state @ now.z + self.from_reference @ now.reference
+        v = clip(wanted, *self.input_range)
+        if now.reference is None or not self.memory_labels:
+            return v, now.memory
+        error = self.H @ now.z - now.reference
+        error = error * (1 - is_positive((v - wanted) @ self.K_integral * error))
+        return v, now.memory + self.step * error if self.step else error
+
+
+class FeedbackController(Controller):
+    """A `Controller` whose law is a gain on the lifted state."""
+
+    _law: Feedback
+
+    @property
+    def K(self) -> Array:
+        """The gain (inputs, observables) of u = u_op - K z. Each integral adds a column."""
+        return read_only(np.hstack([self._law.K, self._law.K_integral]))
+
+    def _program(self) -> Program:
+        """Return one whole step: [its inputs; memory] to [its outputs; next memory].
+
+        All are in the order of their labels. In continuous time, the memory's derivative is given.
+        Raises `NoFormulaError` if an observable has no formula.
+        """
+
+        def step(arguments: list) -> Array:
+            ends = [len(self._measured), self.ninputs]
+            y, reference, memory = np.split(np.array(arguments, dtype=object), ends)
+            return np.concatenate(self._step(memory, y, reference if self._follows else None))
+
+        return Program.record(step, self.ninputs + len(self._memory_labels))
