@@ -11,7 +11,10 @@ from pykoopctl.certification.suprema import row_suprema, suprema, typical
 from pykoopctl.certification.sweep import Sweep, sweep
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
+from pykoopctl.lifting.residuals import forcing
 from pykoopctl.linear.recursion import ramp_response
+from pykoopctl.models.certificate import Subject
+from pykoopctl.models.regions import Region
 from pykoopctl.progress import Clock
 
 MAX_STEPS = 10_000
@@ -52,18 +55,32 @@ def error_tube(error: ErrorSystem, steps: int, *, dt: float | None = None) -> Ar
 
 def tube(error: ErrorSystem, steps: int, dt: float | None, clock: Clock) -> Array:
     """Return `error_tube`, or a wider tube if the clock runs out."""
-    subject = error.subject
+    return tube_of(error.subject, error.B_hat, error.region, steps, dt, clock)
+
+
+def tube_of(
+    subject: Subject,
+    B_hat: Array,
+    region: Region,
+    steps: int,
+    dt: float | None,
+    clock: Clock,
+    rtol: float = _RTOL,
+) -> Array:
+    """Return `tube` from what a certificate holds, with each maximum bounded to within `rtol`."""
     if subject.discrete and dt is not None:
         raise InputError("dt= is for continuous time; here a step is one sample of the plant.")
     if not subject.discrete and dt is None:
         raise InputError("In continuous time, error_tube needs dt=, the time between its steps.")
-    search = sweep(error.forcing(), error.region, subject.signals, "The model's error")
+    w = forcing(subject.B, B_hat, subject.residual, subject.frame)
+    search = sweep(w, region, subject.signals, "The model's error")
     if not steps:
         return np.zeros((len(subject.C), 1))
     if dt is None:
-        growth = _supports(search, _kernel(subject.C, subject.A, steps), clock)
+        growth = _supports(search, _kernel(subject.C, subject.A, steps), clock, rtol)
     else:
-        growth = _integrals(search, subject.C, subject.A, steps, checks.positive(dt, "dt"), clock)
+        dt = checks.positive(dt, "dt")
+        growth = _integrals(search, subject.C, subject.A, steps, dt, clock, rtol)
     return np.vstack([np.zeros(len(subject.C)), np.cumsum(growth, axis=0)]).T
 
 
@@ -76,15 +93,17 @@ def _kernel(C: Array, A: Array, count: int) -> Array:
     return np.nan_to_num(rows, nan=np.inf, posinf=np.inf, neginf=np.inf)
 
 
-def _supports(search: Sweep, kernel: Array, clock: Clock) -> Array:
+def _supports(search: Sweep, kernel: Array, clock: Clock, rtol: float) -> Array:
     """Bound max |row·w| for each row of the kernel."""
     maps, zero = kernel.reshape(-1, 1, kernel.shape[2]), np.zeros((kernel.shape[2], 1))
     sizes = typical(search, maps, zero).reshape(kernel.shape[:2])
-    enough = np.cumsum(_RTOL / len(kernel) * sizes, axis=0)
-    return suprema(search, maps, zero, _RTOL, clock, enough.ravel()).reshape(sizes.shape)
+    enough = np.cumsum(rtol / len(kernel) * sizes, axis=0)
+    return suprema(search, maps, zero, rtol, clock, enough.ravel()).reshape(sizes.shape)
 
 
-def _integrals(search: Sweep, C: Array, A: Array, steps: int, dt: float, clock: Clock) -> Array:
+def _integrals(
+    search: Sweep, C: Array, A: Array, steps: int, dt: float, clock: Clock, rtol: float
+) -> Array:
     """Bound the integral of max |c exp(At) w| over each step.
 
     The integrand is convex in the row c exp(At), so a piece of length h is at most its trapezoid
@@ -99,7 +118,7 @@ def _integrals(search: Sweep, C: Array, A: Array, steps: int, dt: float, clock: 
         # exp(majorant·t) bounds |exp(At)| entry by entry, and `spread` is its integral.
         majorant = np.abs(A) + np.diag(np.diag(A) - np.abs(np.diag(A)))
         spread = ramp_response(majorant, np.eye(n), h)[:, n : 2 * n]
-    ends = _supports(search, kernel, clock)
+    ends = _supports(search, kernel, clock, rtol)
     peaks = row_suprema(search, np.zeros((n, 1)), clock)
     with np.errstate(all="ignore"):
         reach = np.abs(spread) @ peaks

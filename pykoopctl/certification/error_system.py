@@ -159,13 +159,16 @@ def error_system(
             stacklevel=2,
         )
     aligned = align(lpv, model, region)
-    C, labels = _weighted(outputs, aligned, frame.states)
+    rows, labels = _weighted(outputs, aligned, frame.states)
+    C, D = np.hsplit(rows, [len(aligned.A)])
     subject = Subject(
         aligned.A,
         C,
+        D,
         bool(lpv.dt),
         aligned.B,
         aligned.residual,
+        aligned.frame,
         frame.signals,
         labels,
         _FITTED if inner.fitted else _SAMPLED if inner.sampled else "",
@@ -177,10 +180,11 @@ def error_system(
 def _weighted(
     outputs: Any, aligned: Aligned, states: tuple[str, ...]
 ) -> tuple[Array, tuple[str, ...]]:
-    """Return the rows of C that count, times their weights, and a label for each."""
+    """Return the rows of [C D] that count, times their weights, and a label for each."""
     frame = aligned.frame
-    rows = dict(zip(states, frame.observables.recovery, strict=True))
-    rows |= zip(frame.outputs, aligned.C, strict=True)
+    recovery = np.pad(frame.observables.recovery, [(0, 0), (0, len(frame.inputs))])
+    rows = dict(zip(states, recovery, strict=True))
+    rows |= zip(frame.outputs, np.hstack([aligned.C, aligned.D]), strict=True)
     chosen = (
         frame.outputs if outputs is None else [outputs] if isinstance(outputs, str) else outputs
     )

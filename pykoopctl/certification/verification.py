@@ -24,8 +24,7 @@ def holds(claim: Certificate) -> bool:
         return False
     if not (np.isfinite(X).all() and np.isfinite(B_hat).all()):
         return False
-    traced = subject.trust.parts if subject.trust else ()
-    if any(part.mismatch(region.probes(signals)) is not None for part in traced):
+    if not formulas_agree(subject, region):
         return False
     search = sweep(subject.B, region, signals)
     hints = claim._witnesses[:, region.covers(signals, claim._witnesses)]
@@ -35,6 +34,12 @@ def holds(claim: Certificate) -> bool:
     query = Query(maps, B_hat, 0.0, enough=1.0, hints=hints, quit_above=1.0, effort=4)
     with Clock("Verifying") as clock:
         return bool(search.maximise(query, clock).upper.max() <= 1) and _share_holds(claim, clock)
+
+
+def formulas_agree(subject: Subject, region: Region) -> bool:
+    """Tell whether every traced formula still gives what its Python function does."""
+    traced = subject.trust.parts if subject.trust else ()
+    return all(part.mismatch(region.probes(subject.signals)) is None for part in traced)
 
 
 def _maps(

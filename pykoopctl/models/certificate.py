@@ -10,7 +10,8 @@ import numpy as np
 from pykoopctl.checks import Array
 from pykoopctl.display import html_table
 from pykoopctl.linear.channel import Channel
-from pykoopctl.models.regions import Box, Region
+from pykoopctl.models.frame import Frame
+from pykoopctl.models.regions import Box, Points, Region
 from pykoopctl.read_only import ReadOnlyArrays
 from pykoopctl.symbolic.fields import Field, Opaque
 from pykoopctl.symbolic.tracing import Traced
@@ -44,25 +45,48 @@ class Trust:
 class Subject(ReadOnlyArrays):
     """The error dynamics e⁺ = A e + (B(p) - B̂) u + r(p), ε = C e, less B̂ and the region.
 
-    `outputs` labels the rows of C, weights included. `caveat` says what B stands for, if that is
-    not simply the plant.
+    `outputs` labels the rows of C and of the feedthrough D, weights included. `frame` is the
+    model's, and `signals` has the plant's names for its states and inputs. `caveat` says what B
+    stands for, if that is not simply the plant.
     """
 
     A: Array
     C: Array
+    D: Array
     discrete: bool
     B: Field
     residual: Field | None
+    frame: Frame
     signals: tuple[str, ...]
     outputs: tuple[str, ...]
     caveat: str = ""
     trust: Trust | None = None
 
     @property
+    def is_opaque(self) -> bool:
+        """Whether B or r can only be evaluated."""
+        return isinstance(self.B, Opaque) or isinstance(self.residual, Opaque)
+
+    @property
     def has_formulas(self) -> bool:
         """Whether B and r are formulas that are known to be the plant's."""
-        opaque = isinstance(self.B, Opaque) or isinstance(self.residual, Opaque)
-        return not (opaque or (self.trust and not self.trust.compared))
+        return not (self.is_opaque or (self.trust and not self.trust.compared))
+
+    def ranges(self, region: Region) -> Array:
+        """Return how far each output varies on the region.
+
+        That is exact for a state. Otherwise it is sampled, so a share of it errs on the large side.
+        """
+        points = region.spread(self.signals, 4096)
+        if isinstance(region, Points):
+            ends = [pick(v) for v in region.values.values() for pick in (np.argmin, np.argmax)]
+            points = np.hstack([points, region.take(self.signals, np.array(ends))])
+        else:
+            points = np.hstack([points, np.column_stack(region.limits(self.signals))])
+        x, u = np.split(points, [len(self.frame.states)])
+        with np.errstate(all="ignore"):
+            values = self.C @ self.frame.observables(x) + self.D @ u
+        return np.ptp(values[:, np.isfinite(values).all(axis=0)], axis=1)
 
     def channel(self, discount: float | None) -> Channel:
         """Return the dynamics of the error weighted by discount**time."""
@@ -91,9 +115,11 @@ class Certificate:
     Attributes
     ----------
     gamma : float
-        ‖ε‖ ≤ gamma·‖u‖₂, plus ``residual.gain``·‖r‖₂ if there is a residual.
+        ‖ε‖ ≤ gamma·‖u‖₂, plus ``residual.gain``·‖r‖₂ if there is a residual. For a tube, no
+        output's error exceeds gamma times its range.
     p : str
-        How ε is measured: by its energy ("inf") or by its peak ("gh2").
+        How ε is measured: by its energy ("inf"), by its peak ("gh2"), or step by step ("tube").
+        A tube rests on no LMI, so `lower`, `gap`, `X` and `residual` say nothing of it.
     lower : float
         The largest norm found among the frozen error systems. No valid gamma is below it.
     gap : float
@@ -107,6 +133,10 @@ class Certificate:
         If given, every signal in the bound is weighted by discount**time.
     residual : object or None
         For an inexact model: its ``gain``, and the ``peak`` of r on the region.
+    tube : array (outputs, steps + 1) or None
+        For a tube: the bound on each output's whole error at each step, as from `error_tube`.
+    dt : float or None
+        For a tube in continuous time: the time between its steps.
     """
 
     gamma: float
@@ -122,6 +152,8 @@ class Certificate:
     _subject: Subject
     _witnesses: Array
     _check: Callable[["Certificate"], bool]
+    tube: Array | None = None
+    dt: float | None = None
     #: The model's own arrays, each beside a copy from when it was certified.
     _ties: tuple[tuple[Array, Array], ...] = ()
 
@@ -142,6 +174,14 @@ class Certificate:
     def _rows(self) -> list[tuple[str, str]]:
         if self._void:
             return [("Void", "the model was edited after it was certified; call certify() again")]
+        if self.tube is not None:
+            ends = zip(self._subject.outputs, self.tube[:, -1], strict=True)
+            bound = ", ".join(f"{name} within {rounded_up(width, 3)}" for name, width in ends)
+            return [
+                ("Tube", f"{bound}, for {self.tube.shape[1] - 1} steps"),
+                ("Region", f"trajectories must stay in {self.region}"),
+                ("Method", self.method if self.proven else f"{self.method}, not proven"),
+            ]
         subject, share = self._subject, self.residual
         name, size = ("l2 gain", "2") if self.p == "inf" else ("generalised H2", "inf")
         bound = f"||e||_{size} <= {rounded_up(self.gamma)} ||u||_2"

@@ -3,7 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from pykoopctl import checks
+from pykoopctl.analysis.certificates import tube_holds
+from pykoopctl.analysis.tube import MAX_STEPS as MAX_TUBE_STEPS
 from pykoopctl.certification.verification import holds
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.files.models.writing import Entries, Model
@@ -97,13 +101,17 @@ def _read_certificate(
     if share is not None:
         gain = math.inf if share["gain"] is None else number(share["gain"])
         share = ResidualShare(gain, number(share["peak"]), checks.matrix(share["X"], A.shape, "X"))
-    compared = record.get("compared")
+    compared, no_D = record.get("compared"), np.zeros((len(outputs), B.shape[1]))
+    p = checks.choice(record["p"], ("inf", "gh2", "tube"), "p")
+    tube, dt = _read_tube(record, len(outputs), discrete) if p == "tube" else (None, None)
     subject = Subject(
         A,
         checks.matrix(record["C"], (len(outputs), len(A)), "The certificate's C"),
+        checks.matrix(record.get("D", no_D), no_D.shape, "The certificate's D"),
         discrete,
         _read_field(record["B"], frame, len(frame.inputs)),
         _read_residual(record, frame),
+        frame,
         frame.signals,
         outputs,
         _text(record["relative_to"]),
@@ -111,10 +119,10 @@ def _read_certificate(
     )
     return Certificate(
         gamma=number(record["gamma"]),
-        p=checks.choice(record["p"], ("inf", "gh2"), "p"),
+        p=p,
         lower=number(record["lower"]),
         gap=number(record["gap"]),
-        X=checks.matrix(record["X"], A.shape, "X"),
+        X=checks.matrix(record["X"], A.shape if tube is None else (0, 0), "X"),
         B_hat=B,
         region=_read_region(record["region"], frame),
         method=checks.choice(
@@ -126,8 +134,16 @@ def _read_certificate(
         residual=share,
         _subject=subject,
         _witnesses=checks.matrix(witnesses, (len(witnesses), len(frame.signals)), "witnesses").T,
-        _check=holds,
+        _check=holds if tube is None else tube_holds,
+        tube=tube,
+        dt=dt,
     )
+
+
+def _read_tube(record: Entries, outputs: int, discrete: bool) -> tuple[Array, float | None]:
+    steps = checks.integer(len(record["tube"][0]) - 1, "The tube's steps", most=MAX_TUBE_STEPS)
+    widths = checks.matrix(record["tube"], (outputs, steps + 1), "The tube")
+    return widths, None if discrete else checks.positive(record["dt"], "The tube's dt")
 
 
 def _read_region(record: Entries, frame: Frame) -> Region:

@@ -18,7 +18,7 @@ from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace, without_bound
 
 FORMAT = "pykoopctl-model"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 256 * 2**20
 
 
@@ -46,7 +46,9 @@ def save(model: KoopmanStateSpace | KoopmanLPV, path: str | os.PathLike[str]) ->
     if path.suffix.lower() == ".mat":
         write_file(path, _matlab(model, record))
         return
-    entries = {"format": FORMAT, "version": VERSION} | record | {"checksum": checksum(record)}
+    # Version 2 only adds tubes. Whatever has none is written so that older releases open it.
+    version = VERSION if "tube" in (record.get("certificate") or {}) else 1
+    entries = {"format": FORMAT, "version": version} | record | {"checksum": checksum(record)}
     lines = (
         f"  {json.dumps(k)}: {json.dumps(v, default=plain, allow_nan=False)}"
         for k, v in entries.items()
@@ -111,10 +113,10 @@ def _read(path: Path) -> Entries:
         ) from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise InputError(f"{path} is not a model that save() wrote. For data, use read_data().")
-    if record.get("version") != VERSION:
+    if record.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has format version {record.get('version')!r:.20}, and this release reads "
-            f"version {VERSION}. For a newer file, upgrade pykoopctl."
+            f"versions 1 to {VERSION}. For a newer file, upgrade pykoopctl."
         )
     return record
 
@@ -134,7 +136,8 @@ def _matlab(model: Model, record: Entries) -> bytes:
     for name in ("states", "inputs", "outputs", "observables"):
         variables[name] = np.array(record[name], dtype=object)
     if certificate := record["certificate"]:
-        variables |= {"gamma": certificate["gamma"], "X": certificate["X"]}
+        names = ("tube",) if "tube" in certificate else ("gamma", "X")
+        variables |= {name: certificate[name] for name in names}
         variables["certificate"] = str(model.certificate)
     buffer = io.BytesIO()
     savemat(buffer, variables, oned_as="column")

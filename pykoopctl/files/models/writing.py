@@ -68,10 +68,12 @@ def to_record(model: Model) -> Entries:
 
 def _certificate(certificate: Certificate) -> Entries:
     subject, share, region = certificate._subject, certificate.residual, certificate.region
-    figures = ("gamma", "p", "lower", "gap", "method", "discount", "X")
+    figures = ["gamma", "p", "lower", "gap", "method", "discount", "X"]
+    figures += [] if certificate.tube is None else ["tube", "dt"]
     return {name: getattr(certificate, name) for name in figures} | {
         "region": {"kind": type(region).__name__.lower(), "values": dict(region.values)},
         "C": subject.C,
+        "D": subject.D,
         "outputs": subject.outputs,
         "relative_to": subject.caveat,
         "compared": subject.trust and subject.trust.compared,

@@ -1,0 +1,87 @@
+"""Certificates for a model that is given."""
+
+import numpy as np
+
+from pykoopctl.analysis.tube import tube, tube_of
+from pykoopctl.certification.error_system import error_system
+from pykoopctl.certification.verification import formulas_agree
+from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
+from pykoopctl.models.certificate import Certificate
+from pykoopctl.models.frame import frame_of
+from pykoopctl.models.lpv import KoopmanLPV
+from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.models.regions import Box
+from pykoopctl.progress import Clock
+from pykoopctl.typing import Outputs, RegionLike
+
+#: A second search cuts a box in other places. It aims closer than the margin that a claim leaves.
+_MARGIN, _CLOSER = 1 + 5e-4, 2e-4
+_ROUND_OFF = 1e-13
+
+
+def model_with_tube(
+    lpv: KoopmanLPV,
+    A: Array,
+    B_hat: Array,
+    region: RegionLike,
+    steps: int,
+    dt: float | None,
+    outputs: Outputs | None,
+    clock: Clock,
+) -> KoopmanStateSpace:
+    """Return the model (A, B̂) on the observables of `lpv`, with a certificate of its tube.
+
+    The certificate's ``gamma`` is the widest tube, as a share of its output's range.
+    """
+    matrices, frame = (A, B_hat, lpv.C, lpv.D), frame_of(lpv)
+    model = KoopmanStateSpace(*matrices, lpv.dt, frame=frame)
+    error = error_system(lpv, model, region, outputs=outputs)
+    subject, region = error.subject, error.region
+    ranges = subject.ranges(region)
+    if not ranges.all():
+        raise InputError(
+            f"{subject.outputs[ranges.argmin()]} has no range on the region, so its tube is no "
+            "share of one. Widen the region, or leave it out of outputs=."
+        )
+    widths = tube(error, steps, dt, clock) * _MARGIN
+    widths[:, 1:] += _ROUND_OFF * ranges[:, None]
+    if not np.isfinite(widths).all():
+        raise InputError(f"The tube overflows within {steps} steps. Pass fewer steps=.")
+    searched = "sampled" if subject.is_opaque else "auto"
+    certificate = Certificate(
+        gamma=float((widths[:, -1] / ranges).max()),
+        p="tube",
+        lower=0.0,
+        gap=0.0,
+        X=np.empty((0, 0)),
+        B_hat=error.B_hat,
+        region=region,
+        method=searched if isinstance(region, Box) else "grid",
+        discount=None,
+        residual=None,
+        _subject=subject,
+        _witnesses=np.empty((len(frame.signals), 0)),
+        _check=tube_holds,
+        tube=widths,
+        dt=dt,
+    )
+    return KoopmanStateSpace(*matrices, lpv.dt, frame=frame, certificate=certificate)
+
+
+def tube_holds(claim: Certificate) -> bool:
+    """Tell whether a tube that is found anew lies within the one that is claimed."""
+    subject, region = claim._subject, claim.region
+    widths, B_hat = np.asarray(claim.tube, dtype=float), np.asarray(claim.B_hat, dtype=float)
+    if widths.ndim != 2 or len(widths) != len(subject.C) or B_hat.shape != subject.B.shape:
+        return False
+    if not (widths.size and np.isfinite(B_hat).all() and formulas_agree(subject, region)):
+        return False
+    if not np.all(claim.gamma * subject.ranges(region) * (1 + 1e-9) >= widths.T):
+        return False
+    problem = subject, B_hat, region, widths.shape[1] - 1, claim.dt
+    with Clock("Verifying") as clock:
+        if np.all(tube_of(*problem, clock) <= widths):
+            return True
+        clock.effort = 4.0
+        return bool(np.all(tube_of(*problem, clock, _CLOSER) <= widths))
