@@ -8,6 +8,7 @@ from pykoopctl.analysis.worst_case import worst_case
 from pykoopctl.certification.certify import certify
 from pykoopctl.certification.error_system import ErrorSystem, error_system
 from pykoopctl.controllers.feedback.lqr import lqr
+from pykoopctl.controllers.feedback.optimal_feedback import optimal_feedback
 from pykoopctl.controllers.feedback.state_feedback import state_feedback
 from pykoopctl.controllers.predictive.mpc import mpc
 from pykoopctl.errors import InfeasibleError, KoopmanError, KoopmanWarning
@@ -66,6 +67,7 @@ __all__ = [
     "monomials",
     "mpc",
     "norm",
+    "optimal_feedback",
     "plant",
     "points",
     "predict",

@@ -53,6 +53,7 @@ def control() -> ct.NonlinearIOSystem:
     model = kc.linearize(plant)
     K, _, _ = kc.lqr(model, Q, [[1]])
     feedback = kc.state_feedback(model, K, input_bounds=bounds, track="x")
+    kc.optimal_feedback(kc.lift(plant), Q, 1, region, starts={"x": (-0.5, 0.5)}).compute([0.5])
     mpc = kc.mpc(model, 5, np.eye(1), 1, state_bounds={"x": (-1, None)}, rate_bounds=(-1, 1))
     mpc.compute({"x": 0.5}, [0.1])
     kc.compare_controllers(plant, {"mpc": mpc}, [0, 0.1], [[0.5, 0.2]], Q, 1)["mpc"]["cost"]
