@@ -30,14 +30,14 @@ def closed_loop(plant: ct.NonlinearIOSystem, controller: Controller) -> ct.Nonli
     control.NonlinearIOSystem
         Its inputs are the references of the controller's `track`, and then any inputs of the plant
         that the controller does not drive. Its outputs are the plant's outputs and then the
-        controller's. Its states are the plant's and then the controller's memory, if it has any,
-        which starts at zero.
+        controller's. Its states are the plant's and then the controller's, if it has any, which
+        start at zero.
 
     Examples
     --------
     >>> plant = kc.plant({"x": "0.9*x + (1 + x**2)*u"}, inputs=["u"], dt=True)
     >>> loop = kc.closed_loop(plant, kc.mpc(kc.lift(plant), 10, 1, 0.1, track="x"))
-    >>> ct.input_output_response(loop, np.arange(20), 2.0, [0.0]).outputs[:, -1].round(3)
+    >>> ct.input_output_response(loop, np.arange(20), 2.0, [0.0, 0]).outputs[:, -1].round(3)
     array([2.  , 0.04])
     """
     wiring = Wiring(require_plant(plant), controller)
@@ -47,7 +47,7 @@ def closed_loop(plant: ct.NonlinearIOSystem, controller: Controller) -> ct.Nonli
         "inputs": references + [plant.input_labels[i] for i in wiring.others],
         "outputs": (plant.output_labels or plant.state_labels)
         + [plant.input_labels[i] for i in wiring.driven],
-        "states": plant.state_labels + controller._memory_labels,
+        "states": plant.state_labels + controller.state_labels,
     }
     for kind, names in labels.items():
         if len(set(names)) < len(names):
@@ -78,12 +78,12 @@ class _Loop:
     references: int
 
     def _signals(self, t: float, state: Array, given: Array, params: Any) -> tuple[Array, ...]:
-        """Return the plant's state and inputs, and the controller's next memory."""
+        """Return the plant's state and inputs, and the controller's next state."""
         n, state = self.wiring.plant.nstates, np.asarray(state, dtype=float)
         x, others = state[:n], given[self.references :]
         y = self.wiring.measure(t, x, others, params)
         u, memory = self.controller._answer(state[n:], np.append(y, given[: self.references]))
-        return x, self.wiring.inputs(u, others), memory
+        return x, self.wiring.inputs(u, others), memory if len(memory) else 0 * state[n:]
 
     def update(self, t: float, state: Array, given: Array, params: Any) -> Array:
         x, u, memory = self._signals(t, state, given, params)

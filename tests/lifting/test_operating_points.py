@@ -41,7 +41,7 @@ def test_linearised_and_sampled_models_keep_their_operating_point():
     sampled = ct.c2d(model, 2e-5)
     np.testing.assert_allclose(sampled.A, ct.c2d(reference, 2e-5).A, rtol=1e-6)
     loop = kc.closed_loop(BOOST, kc.mpc(sampled, 10, 1, 10, input_bounds=(0.1, 0.9)))
-    run = ct.input_output_response(loop, np.arange(300) * 2e-5, 0, [4, 23])
+    run = ct.input_output_response(loop, np.arange(300) * 2e-5, 0, [4, 23, 0])
     np.testing.assert_allclose(run.y[:, -1], [4.8, 24, 0.5], rtol=1e-3)
     with pytest.raises(kc.KoopmanError, match="not an equilibrium"):
         kc.linearize(BOOST)
