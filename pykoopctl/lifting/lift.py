@@ -102,7 +102,7 @@ def lift(
         equations = Equations(dynamics.update, dynamics.inputs, plant.dt, extent)
     frame = Frame(phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op, 0, tangent, equations)
     B, sampled = input_matrix(dynamics, F, frame, probes), isinstance(plant, SampledPlant)
-    inner = Internals(B, r, dynamics, sampled=sampled, traced=bool(dynamics.traced))
+    inner = Internals(B, r, dynamics, sampled=sampled, traced=bool(dynamics.traced), region=region)
     return KoopmanLPV(A, inner, output.C, output.D, plant.dt, frame, f"{plant.name}_lifted")
 
 

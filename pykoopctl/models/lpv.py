@@ -1,6 +1,6 @@
 """The LPV Koopman model."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import control as ct
@@ -13,6 +13,7 @@ from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Frame, Framed
 from pykoopctl.models.latex import lifting_latex
 from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.models.regions import Region
 from pykoopctl.read_only import ReadOnlyArrays, read_only
 from pykoopctl.symbolic.fields import Field, finite_values
 from pykoopctl.typing import Values
@@ -28,6 +29,8 @@ class Internals:
     fitted: bool = False
     sampled: bool = False
     traced: bool = False
+    _: KW_ONLY
+    region: Region | None = None  # The one that it was lifted on.
 
 
 class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):

@@ -1,5 +1,7 @@
 """An LPV model as a map from sample to sample, lifted anew at each, with its residual."""
 
+import contextlib
+
 import numpy as np
 
 from pykoopctl import checks
@@ -9,9 +11,10 @@ from pykoopctl.controllers.steady_state import steady_state
 from pykoopctl.errors import InputError
 from pykoopctl.lifting.basis import probe_points
 from pykoopctl.lifting.relifting import plant_of_model
-from pykoopctl.models.discretisation import HeldFlow, choose_substeps, runge_kutta
+from pykoopctl.models.discretisation import MAX_SUBSTEPS, HeldFlow, choose_substeps, runge_kutta
+from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import frame_of
-from pykoopctl.models.lpv import KoopmanLPV
+from pykoopctl.models.lpv import KoopmanLPV, internals_of
 from pykoopctl.symbolic.evaluator import Evaluator
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.program import Map, Program
@@ -71,8 +74,7 @@ def _sampled(lpv: KoopmanLPV, dt: Timebase, rest: Array) -> Map:
     plant = plant_of_model(lpv)
     if lpv.dt:
         return plant.update
-    near = (probe_points(rest, None, 128) - rest[:, None]) / 3 + rest[:, None]
-    held = HeldFlow(plant.update, len(plant.states), dt, choose_substeps(plant, near, dt, 1e-5)[0])
+    held = HeldFlow(plant.update, len(plant.states), dt, _substeps(lpv, plant, dt, rest))
     if isinstance(rate := plant.update, Program):
         try:
             return Program.record(
@@ -87,3 +89,19 @@ def _sampled(lpv: KoopmanLPV, dt: Timebase, rest: Array) -> Map:
         except NoFormulaError:
             pass
     return held
+
+
+def _substeps(lpv: KoopmanLPV, plant: Dynamics, dt: float, rest: Array) -> int:
+    """Choose Runge-Kutta steps on the lifting's region or, if it has none, around `rest`."""
+    if (region := internals_of(lpv).region) is not None:
+        places = [region.spread(plant.signals, 128)]
+    else:  # A temperature in kelvin may stray by a per cent of its value, and a speed by all of it.
+        away = probe_points(rest, None, 128) - rest[:, None]
+        places = [rest[:, None] + away / shrink for shrink in (3, 30, 300)]
+    for points in places:
+        with contextlib.suppress(InputError):
+            return choose_substeps(plant, points, dt, 1e-5)[0]
+    raise InputError(
+        f"{MAX_SUBSTEPS} integration steps a sample do not follow the model: it is stiff, not "
+        f"smooth, or diverges within dt={dt:g}. Use a shorter dt, or lift on a smaller region."
+    )
