@@ -12,7 +12,7 @@ from pykoopctl.certification.trust import trusted
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.lifting.basis import probe_points, resolve_observables
-from pykoopctl.lifting.input_matrix import input_matrix
+from pykoopctl.lifting.input_matrix import input_matrix, with_columns
 from pykoopctl.lifting.outputs import readout
 from pykoopctl.lifting.relifting import plant_of_model, residual_about
 from pykoopctl.lifting.residuals import with_other_matrix
@@ -22,6 +22,7 @@ from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Frame, frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of
 from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.models.operating_point import pinned_inputs
 from pykoopctl.models.regions import Region
 from pykoopctl.read_only import ReadOnlyArrays
 from pykoopctl.symbolic.fields import Field, Opaque
@@ -63,7 +64,11 @@ def align_matrices(lpv: KoopmanLPV, own: Frame, A: Array, B_hat: Array, region: 
         aligned = _on_other_states(plant or plant_of_model(lpv), frame, own, A, B_hat, region)
     if isinstance(aligned.B, Opaque) and aligned.plant and not inner.fitted:
         _require_readout(aligned.plant, aligned, region)
-    return replace(aligned, trust=trust)
+    lower, upper = region.limits(frame.signals)
+    # The deviation of an input that is pinned at rest is zero, so its column drives no error.
+    idle = pinned_inputs((lower, upper), lpv.ninputs) & (lower[-lpv.ninputs :] == own.u_op)
+    B = with_columns(aligned.B, idle, B_hat) if idle.any() else aligned.B
+    return replace(aligned, B=B, trust=trust)
 
 
 def _read_model(model: Any, lpv: KoopmanLPV) -> tuple[Frame, Array, Array]:
@@ -117,7 +122,8 @@ def _frame_of_model(model: ct.StateSpace, frame: Frame) -> Frame:
 
 
 def _probes(frame: Frame, region: Region) -> Array:
-    return probe_points(np.zeros(len(frame.signals)), region.limits(frame.signals), 1024)
+    centre, limits = np.zeros(len(frame.signals)), region.limits(frame.signals)
+    return probe_points(centre, limits, 1024, inputs=len(frame.inputs))
 
 
 def _on_same_states(

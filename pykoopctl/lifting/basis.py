@@ -12,6 +12,7 @@ from pykoopctl.errors import InputError
 from pykoopctl.lifting.decomposition import express, first_dependent
 from pykoopctl.models.dictionaries import Dictionary, Extent, require_size
 from pykoopctl.models.observables import FunctionTerm, Lifting, Term, Terms
+from pykoopctl.models.operating_point import pinned_inputs
 from pykoopctl.symbolic.algebra import as_text
 from pykoopctl.symbolic.calculus import degree
 from pykoopctl.symbolic.operations import NoFormulaError
@@ -66,10 +67,14 @@ def resolve_observables(
     return Lifting(Terms(states, items), offset[kept], recovery, centre)
 
 
-def probe_points(centre: Array, extent: Extent | None, count: int) -> Array:
-    """Return points at which to examine a function: in `extent`, or at several scales."""
+def probe_points(centre: Array, extent: Extent | None, count: int, inputs: int = 0) -> Array:
+    """Return points at which to examine a function: in `extent`, or at several scales.
+
+    An axis of no width is given some, unless it is a pinned one among the last `inputs`.
+    """
     if extent is not None:
         reach = np.where(extent[1] > extent[0], 0.0, 0.1 * np.abs(centre) + 0.1)
+        reach[len(centre) - inputs :] *= ~pinned_inputs(extent, inputs)
         return scatter(extent[0] - reach, extent[1] + reach, count)
     unit = scatter(-np.ones(len(centre)), np.ones(len(centre)), count)
     scales = np.resize([0.03, 0.3, 0.9, 0.9, 3.0], unit.shape[1])

@@ -1,30 +1,34 @@
 """Operating points, and the plant's behaviour next to them."""
 
 import contextlib
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import control as ct
 import numpy as np
-from scipy import optimize
 
 from pykoopctl import checks
 from pykoopctl.checks import Array
+from pykoopctl.enclosures.direct_search import scatter
 from pykoopctl.errors import InputError
 from pykoopctl.lifting.basis import probe_points
 from pykoopctl.lifting.successor import at_input
 from pykoopctl.models.dictionaries import Extent
+from pykoopctl.models.discretisation import SampledPlant
 from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Tangent
-from pykoopctl.models.operating_point import read_operating_point
-from pykoopctl.symbolic.calculus import central_differences, derivative
-from pykoopctl.symbolic.operations import NoFormulaError
-from pykoopctl.symbolic.program import Program
+from pykoopctl.models.operating_point import pinned_inputs, read_operating_point
+from pykoopctl.symbolic.calculus import jacobian_at
+from pykoopctl.symbolic.newton import Balance
+from pykoopctl.symbolic.program import Map, Program
 
 _PROBES = 1024
-#: A point this near to an equilibrium, relative to the states' sizes, is taken to mean it.
+#: A point this near to an equilibrium, relative to the signals' sizes, is taken to mean it.
 _NEAR = 1e-4
+#: What a root finder leaves of a zero, and what round-off does, beside signals of size 1.
+_RESIDUE, _ROUND_OFF = 1e-8, 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +41,19 @@ class Setting:
     probes: Array
 
     @staticmethod
-    def of(plant: ct.NonlinearIOSystem, operating_point: Any, limits: Extent | None) -> "Setting":
-        x_op, u_op = None, np.zeros(plant.ninputs)
+    def of(
+        plant: ct.NonlinearIOSystem, operating_point: Any, limits: Extent | None, reach: float = 1.0
+    ) -> "Setting":
+        """Settle the operating point. The plant is tried at `reach` times the probes' distance."""
+        n, rest = plant.nstates, np.zeros(plant.nstates + plant.ninputs)
+        given = Dynamics.unexamined(plant)
         if operating_point is not None:
             point = _completed(plant, operating_point, limits)
-            x_op, u_op = read_operating_point(point, plant.state_labels, plant.input_labels)
-        centre = np.append(np.zeros(plant.nstates) if x_op is None else x_op, u_op)
-        probes = probe_points(centre, limits, _PROBES)
-        setting = Setting(Dynamics.of(plant, probes[:, ::8]), x_op, u_op, probes)
-        return setting if x_op is None else replace(setting, x_op=setting._polished(x_op))
+            rest = np.append(*read_operating_point(point, plant.state_labels, plant.input_labels))
+            rest = _polished(given, rest, limits)
+        probes = probe_points(rest, limits, _PROBES, inputs=plant.ninputs)
+        dynamics = given.examined(reach * probes[:, ::8] + (1 - reach) * rest[:, None])
+        return Setting(dynamics, None if operating_point is None else rest[:n], rest[n:], probes)
 
     def drift(self, x: Array) -> Array:
         """Return how a state moves under the resting input: zero at an equilibrium."""
@@ -54,11 +62,8 @@ class Setting:
 
     def jacobian(self, x: Array) -> Array:
         """Return the derivative of the update by the states and then the inputs, at rest at x."""
-        point, f = np.append(x, self.u_op), self.plant.update
-        if isinstance(f, Program):
-            with np.errstate(all="ignore"), contextlib.suppress(NoFormulaError):
-                return np.array([derivative(f, point, unit) for unit in np.eye(len(point))]).T
-        return central_differences(f, point[:, None], 1e-6 * np.ptp(self.probes, axis=1))[..., 0].T
+        steps = 1e-6 * np.ptp(self.probes, axis=1)
+        return jacobian_at(self.plant.update, np.append(x, self.u_op), steps)
 
     def tangent(self) -> Tangent | None:
         """Linearise at the operating point, or the origin, if that is a smooth equilibrium."""
@@ -69,57 +74,120 @@ class Setting:
                 return Tangent(jacobian[:, : len(x)], jacobian[:, len(x) :], self.plant.dt)
         return None
 
-    def _polished(self, x: Array) -> Array:
-        """Return the equilibrium, to round-off, that x approximates; refuse an x that is none."""
-        n, start, nearby = len(x), self.drift(x), ""
-        if not start.any():
-            return x
-        sizes = np.maximum(np.ptp(self.probes[:n], axis=1) / 2, np.abs(x))
-        J = (self.jacobian(x)[:, :n] - np.eye(n) * bool(self.plant.dt)) * sizes
-        if np.isfinite(J).all() and np.isfinite(start).all():
-            rows = np.abs(J).sum(axis=1)
-            rows = np.where(rows > 0, rows, sizes)
-            point, left = x, start / rows
-            for _ in range(20):
-                if not 1e-16 < np.abs(left).max() < 1:
-                    break
-                point = point - sizes * np.linalg.lstsq(J / rows[:, None], left, rcond=1e-8)[0]
-                left = self.drift(point) / rows
-            if np.abs(left).max() <= 1e-11:
-                if np.all(np.abs(point - x) <= _NEAR * sizes):
-                    # Spare the observables' texts a 0.9999999999999992.
-                    short = np.array([float(f"{value:.10g}") for value in point])
-                    return np.where(np.abs(short - point) <= 1e-14 * np.abs(point), short, point)
-                nearby = f" The nearest is {checks.describe_point(self.plant.states, point)}."
-        raise InputError(
-            f"The operating point is not an equilibrium: the states move by "
-            f"{checks.describe_point(self.plant.states, start)} there.{nearby} Name only as many "
-            "signals as there are inputs, to have the rest found, or use "
-            "control.find_operating_point."
-        )
+
+def _polished(plant: Dynamics, given: Array, limits: Extent | None) -> Array:
+    """Return the equilibrium [x; u] that `given` approximates, to round-off; or refuse it."""
+    balance, n, signals = _balance(plant, {}), len(plant.states), np.arange(len(given))
+    drift = plant.update(given[:, None])[:, 0] - balance.linear @ given
+    unit = min(1.0, np.abs(given).max())
+    residue = _ROUND_OFF + _RESIDUE * unit * drift.any() * (signals < n)
+    starts = np.where(np.abs(given) <= residue, 0.0, given), given
+    # An integrator rests only if its input is right, so that may have to move as well.
+    movable = np.append(signals[:n], signals[n:][~pinned_inputs(limits, len(plant.inputs))])
+    nearby = ""
+    for free, start in itertools.product((signals[:n], movable), starts):
+        sizes = _sizes(start, limits, free)
+        if not (root := balance.newton(start, free, sizes)).found:
+            continue
+        point = _tidied(root.point, start, sizes)
+        allowed = _NEAR * _sizes(given, limits, free) + residue * (np.abs(point) <= _ROUND_OFF)
+        if np.all(np.abs(point - given) <= allowed):
+            for i in np.flatnonzero((start != given) & (np.abs(given) > _ROUND_OFF)):
+                # A small value that nothing depends on is the user's choice, and no residue.
+                if np.array_equal(
+                    balance(kept := np.where(signals == i, given, point)), balance(point)
+                ):
+                    point = kept
+            return point
+        if len(free) == n:
+            nearby = f" The nearest is {checks.describe_point(plant.states, point[:n])}."
+    raise InputError(
+        f"The operating point is not an equilibrium: the states move by "
+        f"{checks.describe_point(plant.states, drift)} there.{nearby} Name only as many "
+        "signals as there are inputs, to have the rest found, or use control.find_operating_point."
+    )
 
 
-def _completed(plant: ct.NonlinearIOSystem, given: Any, limits: Extent | None) -> Any:
-    """Solve for the signals that a dict leaves out, starting from the region's centre."""
-    n, signals = plant.nstates, plant.state_labels + plant.input_labels
-    if not isinstance(given, Mapping) or len(given) != plant.ninputs or not given:
+def _sizes(point: Array, limits: Extent | None, free: np.ndarray) -> Array:
+    """Return each signal's scale, from its value and any range; zero for one that is held."""
+    if limits is None:
+        return 3 * np.where(point, np.abs(point), 1.0)
+    sizes = np.maximum(np.abs(point), (limits[1] - limits[0]) / 2)
+    moves = (limits[1] > limits[0]) | np.isin(np.arange(len(point)), free)
+    return np.where(sizes > 0, sizes, 1.0) * moves
+
+
+def _tidied(point: Array, start: Array, sizes: Array | float) -> Array:
+    """Spare the observables' texts a 0.9999999999999992 or a 3e-24 among the values found."""
+    short = np.array([float(f"{value:.10g}") for value in point])
+    tidy = np.where(np.abs(short - point) <= _ROUND_OFF * np.abs(point), short, point)
+    return np.where(point == start, point, np.where(np.abs(point) <= 1e-15 * sizes, 0.0, tidy))
+
+
+def _balance(plant: Dynamics, outputs: Mapping[str, float]) -> Balance:
+    """Return the equations of a plant at rest, with these values of its outputs."""
+    n, arity = len(plant.states), len(plant.signals)
+    linear = np.zeros((n + len(outputs), arity))
+    linear[:n] = np.eye(n, arity) * bool(plant.dt)
+    if not outputs:
+        return Balance(plant.update, linear)
+    f, h = plant.update, plant.output
+    rows, wanted = [plant.outputs.index(name) for name in outputs], np.array([*outputs.values()])
+
+    def values(points: Array) -> Array:
+        return np.vstack([f(points), h(points)[rows] - wanted[:, None]])
+
+    both: Map = values
+    if isinstance(f, Program) and isinstance(h, Program):
+        both = Program.record(lambda p: [*f.run(p), *(np.array(h.run(p))[rows] - wanted)], arity)
+    return Balance(both, linear)
+
+
+def _completed(system: ct.NonlinearIOSystem, given: Any, limits: Extent | None) -> Any:
+    """Solve for the signals that a set point leaves out. One within `limits` is preferred."""
+    if not isinstance(given, Mapping) or not given:
         return given
-    checks.known_names(given, signals, "the operating point")
-    fixed = [signals.index(name) for name in given]
-    guess = np.ones(len(signals)) if limits is None else np.mean(limits, axis=0)
-    guess[fixed] = checks.vector(dict(given), list(given), "the operating point")
-    update = Dynamics.of(plant, probe_points(guess, limits, 128)).update
-    free = np.setdiff1d(range(len(signals)), fixed)
+    if len(given) < system.ninputs and limits is not None:
+        inputs = zip(system.input_labels, limits[0][system.nstates :], strict=True)
+        given = dict(itertools.compress(inputs, pinned_inputs(limits, system.ninputs))) | {**given}
+    if len(given) != system.ninputs:
+        return given
+    # A flow's equilibria are those of its samples, and it does not diverge from a poor guess.
+    plant = Dynamics.unexamined(system.flow if isinstance(system, SampledPlant) else system)
+    signals, n = plant.signals, system.nstates
+    checks.known_names(given, list(dict.fromkeys(signals + plant.outputs)), "the operating point")
+    values = checks.vector(dict(given), list(given), "the operating point")
+    wanted = dict(zip(given, values, strict=True))
+    balance = _balance(plant, {name: y for name, y in wanted.items() if name not in signals})
+    free = np.flatnonzero([name not in wanted for name in signals])
+    known, outside = np.array([wanted.get(name, np.nan) for name in signals]), []
+    for guess in _guesses(limits, len(signals), np.abs(values).max()):
+        start = np.where(np.isnan(known), guess, known)
+        sizes = _sizes(start, limits, free)
+        if (root := balance.search(start, free, sizes)).found:
+            point = _tidied(root.point, start, sizes)
+            # The guess may have been of quite another size, which costs digits.
+            point = _tidied(
+                balance.newton(point, free, _sizes(point, limits, free)).point, point, 0
+            )
+            if limits is None or np.all((np.clip(point, *limits) == point)[free]):
+                return point[:n], point[n:]
+            outside.append((point[:n], point[n:]))
+    if outside:
+        return outside[0]
+    plant.update(start[:, None])  # A Python function that fails says why.
+    raise InputError(
+        f"No equilibrium was found with {checks.describe_point(given, values)}. Check that the "
+        "plant can rest there, within any saturation; if so, give every state and input."
+    )
 
-    def drift(values: Array) -> Array:
-        guess[free] = values
-        return update(guess[:, None])[:, 0] - guess[:n] * bool(plant.dt)
 
-    with np.errstate(all="ignore"):
-        found = optimize.root(drift, guess[free])
-    if not (found.success and np.isfinite(drift(found.x)).all()):
-        raise InputError(
-            f"No equilibrium was found with {checks.describe_point(given, guess[fixed])}. Give "
-            "every state and input, or a region around the equilibrium."
-        )
-    return guess[:n], guess[n:]
+def _guesses(limits: Extent | None, count: int, size: float) -> Iterator[Array]:
+    """Yield points of the region, its centre first; or, with none, points of several sizes."""
+    if limits is not None:
+        yield np.mean(limits, axis=0)
+        yield from scatter(*limits, 16).T[-16:-8]
+        return
+    scales = dict.fromkeys((1.0, size, 0.1, 10.0, 0.0, -1.0, 300.0, 1e-3))
+    yield from (np.full(count, scale) for scale in scales)
+    yield from 10 ** scatter(np.full(count, -2.0), np.full(count, 2.0), 16).T[-15:-8]

@@ -5,7 +5,7 @@ integral in Theorem 1 of the paper.
 """
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,32 @@ def input_matrix(plant: Dynamics, F: Map, frame: Frame, probes: Array) -> Field:
     steps = _difference_steps(F, u_op, probes)
     axes = F.axes if isinstance(F, Program) else tuple(range(len(probes)))
     return Opaque(_Differences(F, u_op, steps), shape, axes, tuple(u_op.tolist()))
+
+
+def with_columns(B: Field, columns: np.ndarray, constant: Array) -> Field:
+    """Return B with the `columns` of a constant matrix. B v is the same where v is zero in them."""
+    if isinstance(B, Opaque):
+        return Opaque(_Replaced(B, columns, constant), B.shape, B.axes, B.origin)
+    old = B.entries() if isinstance(B, Formula) else B.program
+
+    def entries(p: list[Any]) -> np.ndarray:
+        return np.where(columns, constant, np.array(old.run(p), object).reshape(B.shape)).ravel()
+
+    new = Program.record(entries, old.arity)
+    return Formula(new, B.shape) if isinstance(B, Formula) else replace(B, program=new)
+
+
+@dataclass(frozen=True, eq=False)
+class _Replaced:
+    B: Opaque
+    columns: np.ndarray
+    constant: Array
+
+    def __call__(self, points: Array) -> Array:
+        return np.where(self.columns[:, None], self.constant[..., None], self.B(points))
+
+    def round_off(self, points: Array) -> Array:
+        return self.B.round_off(points) * ~self.columns
 
 
 def _quotient(F: Program, shape: tuple[int, int], u_op: Array) -> Formula:
@@ -74,7 +100,7 @@ def _difference_steps(F: Map, u_op: Array, probes: Array) -> Array:
     x = probes[: -len(u_op), :: max(1, probes.shape[1] // 8)]
     rest = np.vstack([x, np.repeat(u_op[:, None], x.shape[1], axis=1)])
     spans = np.ptp(probes[-len(u_op) :], axis=1)
-    steps = 1e-5 * spans
+    steps = 1e-5 * spans  # An input that is pinned gets none, and is never moved.
     with np.errstate(all="ignore"):
         start = F(rest)
         size = np.nanmax(np.where(np.isfinite(start), np.abs(start), 0), axis=1, keepdims=True)
@@ -98,7 +124,7 @@ class _Differences:
         rest = points.copy()
         rest[-m:] = self.u_op[:, None]
         offset, change = points[-m:] - rest[-m:], self.F(points) - self.F(rest)
-        near = np.all(np.abs(offset) < self.steps[:, None], axis=0)
+        near = np.all(np.abs(offset) <= self.steps[:, None], axis=0)
         B = np.zeros((len(change), m, points.shape[1]))
         if near.any():
             B[..., near] = self._slopes_at_rest(rest[:, near], offset[:, near])
@@ -110,7 +136,11 @@ class _Differences:
 
     def round_off(self, points: Array) -> Array:
         size = np.nan_to_num(np.abs(self.F(points)), posinf=0.0).max(axis=1, keepdims=True)
-        return 16 * np.finfo(float).eps * size / self.steps
+        return 16 * np.finfo(float).eps * size / self._divisors
+
+    @property
+    def _divisors(self) -> Array:
+        return np.where(self.steps > 0, self.steps, np.inf)
 
     def _moves(self, signals: int) -> Array:
         return np.eye(signals)[-len(self.u_op) :, :, None] * self.steps[:, None, None]
@@ -118,7 +148,7 @@ class _Differences:
     def _slopes_at_rest(self, rest: Array, offset: Array) -> Array:
         """Follow a parabola on the side that each input is on, since rest is often a kink."""
         here, columns = self.F(rest), []
-        for move, h, v in zip(self._moves(len(rest)), self.steps, offset, strict=True):
+        for move, h, v in zip(self._moves(len(rest)), self._divisors, offset, strict=True):
             side = np.where(v < 0, -1.0, 1.0)
             one, two = (self.F(rest + k * side * move) - here for k in (1, 2))
             columns.append((one + (two - 2 * one) * (np.abs(v) / h - 1) / 2) * side / h)
@@ -129,7 +159,7 @@ class _Differences:
         for node, weight in zip(*gauss_rule(3), strict=True):
             point = start + node * (end - start)
             slopes = [self._slope(point, move) for move in self._moves(len(start))]
-            total = total + weight * np.stack(slopes, axis=1) / self.steps[:, None]
+            total = total + weight * np.stack(slopes, axis=1) / self._divisors[:, None]
         return total
 
     def _slope(self, point: Array, move: Array) -> Array:

@@ -19,6 +19,7 @@ def linearize(
 
     Unlike the result of `control.linearize`, it keeps its operating point, so that `predict` and
     the controllers work in physical units. Its observables and its outputs are the plant's states.
+    A Python function is called only near the point.
 
     Parameters
     ----------
@@ -36,7 +37,7 @@ def linearize(
     plant = Dynamics.checked(plant)
     if operating_point is None:
         operating_point = np.zeros(plant.nstates), np.zeros(plant.ninputs)
-    return jacobian_model(Setting.of(plant, operating_point, None))
+    return jacobian_model(Setting.of(plant, operating_point, None, reach=1e-3))
 
 
 def jacobian_model(setting: Setting) -> KoopmanStateSpace:

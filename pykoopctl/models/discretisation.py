@@ -27,6 +27,11 @@ class SampledPlant(ct.NonlinearIOSystem):
     substeps: int
     integration_error: Array
 
+    @property
+    def flow(self) -> ct.NonlinearIOSystem:
+        """The continuous-time plant, with this one's parameters."""
+        return _like(self, ct.NonlinearIOSystem, self.updfcn.rate, 0, self.name)
+
     def __str__(self) -> str:
         errors = checks.describe_point(self.state_labels, self.integration_error)
         return (
@@ -78,18 +83,24 @@ def sample(
     points = region.spread(signals, 128)
     dynamics = Dynamics.of(plant, points)
     substeps, error = choose_substeps(dynamics, points, dt, tolerance)
-    sampled = SampledPlant(
-        _HeldInput(plant.updfcn, dt, substeps),
+    held = _HeldInput(plant.updfcn, dt, substeps)
+    sampled = _like(plant, SampledPlant, held, dt, f"{plant.name}_sampled")
+    sampled.substeps, sampled.integration_error = substeps, error
+    return sampled
+
+
+def _like(plant: ct.NonlinearIOSystem, kind: type, update: Any, dt: float, name: str) -> Any:
+    """Return a plant with the same signals, outputs and parameters, and another update."""
+    return kind(
+        update,
         plant.outfcn,
         states=plant.state_labels,
         inputs=plant.input_labels,
         outputs=plant.output_labels,
         dt=dt,
         params=dict(plant.params),
-        name=f"{plant.name}_sampled",
+        name=name,
     )
-    sampled.substeps, sampled.integration_error = substeps, error
-    return sampled
 
 
 def runge_kutta(rate: Callable[[Any], Any], x: Any, duration: float, steps: int) -> Any:

@@ -1,5 +1,6 @@
 """Any python-control plant as a pair of functions on batches of points."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -51,33 +52,45 @@ class Dynamics:
 
     @staticmethod
     def of(plant: ct.NonlinearIOSystem, probes: Array) -> "Dynamics":
-        """Examine a plant at `probes` (signals, points), and find its formulas if it has any."""
+        return Dynamics.unexamined(plant).examined(probes)
+
+    @staticmethod
+    def unexamined(plant: ct.NonlinearIOSystem) -> "Dynamics":
+        """Take a plant as it is, in which only equations become formulas."""
         states, inputs = tuple(plant.state_labels), tuple(plant.input_labels)
         signals, params = states + inputs, dict(plant.params)
         update = _Pointwise(plant.updfcn, params, signals, len(states), len(states), "update")
         if isinstance(plant, ct.InterconnectedSystem):
-            plant.dynamics(0, *np.split(probes[:, 0], [len(states)]))  # Hands params to its parts.
+            with np.errstate(all="ignore"), contextlib.suppress(Exception):
+                # Whatever comes of the call, it first hands the params to the plant's parts.
+                plant.dynamics(0, np.zeros(len(states)), np.zeros(len(inputs)))
         if plant.outfcn is None:
             same = Program.record(lambda p: p[: len(states)], len(signals))
             named = plant.output_labels not in ([], [f"y[{i}]" for i in range(len(states))])
             outputs = tuple(plant.output_labels) if named else states
             if len(outputs) != len(states):
                 raise InputError("A plant with no output function has one output for each state.")
-            return Dynamics(states, inputs, outputs, plant.dt, update, same)._with_formulas(probes)
+            return Dynamics(states, inputs, outputs, plant.dt, update.direct(), same)
         if not plant.noutputs:
             raise InputError("The plant has an output function, so it must name its outputs=.")
         output = replace(update, function=plant.outfcn, size=plant.noutputs, role="output")
         outputs = tuple(plant.output_labels)
-        return Dynamics(states, inputs, outputs, plant.dt, update, output)._with_formulas(probes)
+        return Dynamics(states, inputs, outputs, plant.dt, update.direct(), output.direct())
 
-    def _with_formulas(self, probes: Array) -> "Dynamics":
+    def examined(self, probes: Array) -> "Dynamics":
+        """Try the plant at `probes` (signals, points), and find its formulas if it has any."""
         plant = self
-        for function in self.update, self.output:
-            if isinstance(function, _Pointwise) and (formula := function.formula(probes)):
-                origin = (
-                    () if function.is_formula else (Traced.of(function.role, formula, function),)
+        for role, function in ("update", self.update), ("output", self.output):
+            values = function(probes)
+            if not np.isfinite(values).all(axis=0).any():
+                raise InputError(
+                    f"The plant's {role} function is NaN or infinite at every point tried, such "
+                    f"as {checks.describe_point(self.signals, probes[:, 0])}. Check it, and say "
+                    "where it is defined with region= or operating_point=."
                 )
-                plant = plant._with(function.role, formula, plant.traced + origin)
+            if isinstance(function, _Pointwise) and (formula := function.formula(probes, values)):
+                origin = Traced.of(role, formula, function)
+                plant = plant._with(role, formula, (*plant.traced, origin))
         return plant
 
     def _with(self, role: str, function: Any, traced: tuple[Traced, ...]) -> "Dynamics":
@@ -145,20 +158,16 @@ class _Pointwise:
             )
         return value.ravel()
 
-    def formula(self, probes: Array) -> Program | None:
-        """Return this function's formula, if it has one that gives its values at `probes`."""
+    def direct(self) -> Map:
+        """Return the program of equations, which needs no comparison; or else the function."""
+        timed = self._traced() if self.is_formula else None
+        return replace(timed, arity=len(self.signals)) if timed else self
+
+    def formula(self, probes: Array, values: Array) -> Program | None:
+        """Return this function's formula, if it has one that gives its `values` at `probes`."""
         timed = self._traced()
         program = timed and replace(timed, arity=len(probes))
-        values = program(probes) if program and self.is_formula else self(probes)
         defined = np.flatnonzero(np.isfinite(values).all(axis=0))
-        if not len(defined):
-            raise InputError(
-                f"The plant's {self.role} function is NaN or infinite at every point tried, such "
-                f"as {checks.describe_point(self.signals, probes[:, 0])}. Check it, and say where "
-                "it is defined with region= or operating_point=."
-            )
-        if self.is_formula:
-            return program
         if timed and not agree(timed(np.vstack([probes, np.zeros(probes.shape[1])])), values):
             timed = program = None
         some = defined[:: max(1, len(defined) // 6)]

@@ -4,10 +4,20 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import control as ct
+import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
+from pykoopctl.models.dictionaries import Extent
+
+
+def pinned_inputs(limits: Extent | None, inputs: int) -> np.ndarray:
+    """Tell which inputs, the last of the signals, are held at one value while another varies."""
+    if limits is None or not inputs:
+        return np.zeros(inputs, bool)
+    held = (limits[0] == limits[1])[-inputs:]
+    return held & ~held.all()
 
 
 def read_operating_point(

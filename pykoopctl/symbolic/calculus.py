@@ -1,5 +1,6 @@
 """Derivatives, divided differences and sensitivities of programs."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.symbolic.operations import NoFormulaError, Scalar, apply, power
-from pykoopctl.symbolic.program import Program
+from pykoopctl.symbolic.program import Map, Program
 
 #: The derivative of y = f(a), from a and y.
 _DERIVATIVES: dict[str, Callable[[Any, Any], Any]] = {
@@ -30,6 +31,30 @@ def derivative(program: Program, arguments: Iterable[Any], direction: Iterable[A
         for value, rate in zip(arguments, direction, strict=True)
     ]
     return [y.rate if isinstance(y, _Dual) else 0.0 for y in program.run(seeds)]
+
+
+@np.errstate(all="ignore")
+def jacobian_at(function: Map, point: Array, steps: Array) -> Array:
+    """Return the derivative (values, axes) at one point: exact, or else by differences.
+
+    Beside a jump, such as that of ``int(gear)``, the slope is that of the side without one. An
+    axis whose step is zero is not left, and counts as flat.
+    """
+    if isinstance(function, Program):
+        with contextlib.suppress(NoFormulaError):
+            seeds = list(map(_Dual, point, np.eye(len(point))))
+            return np.array(
+                [y.rate if isinstance(y, _Dual) else 0 * point for y in function.run(seeds)]
+            )
+    here = function(point[:, None])
+    ahead, behind, near_ahead, near_behind = (
+        function(point[:, None] + share * np.diag(steps)) - here for share in (1, -1, 0.25, -0.25)
+    )
+    jumps_ahead = np.abs(near_ahead) > 0.9 * np.abs(ahead)
+    jumps_behind = np.abs(near_behind) > 0.9 * np.abs(behind)
+    change = np.where(jumps_ahead, -behind, ahead)
+    change = np.where(jumps_ahead == jumps_behind, (ahead - behind) / 2, change)
+    return change / np.where(steps > 0, steps, 1.0)
 
 
 def central_differences(function: Callable[[Array], Array], points: Array, steps: Array) -> Array:
