@@ -1,11 +1,11 @@
 """Koopman models with proven error bounds, for python-control."""
 
 from pykoopctl import gallery
+from pykoopctl.analysis.certificates import certify
 from pykoopctl.analysis.comparison import compare
 from pykoopctl.analysis.norms import amplitude_bound, norm
 from pykoopctl.analysis.tube import error_tube
 from pykoopctl.analysis.worst_case import worst_case
-from pykoopctl.certification.certify import certify
 from pykoopctl.certification.error_system import ErrorSystem, error_system
 from pykoopctl.controllers.feedback.lqr import lqr
 from pykoopctl.controllers.feedback.optimal_feedback import optimal_feedback

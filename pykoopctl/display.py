@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Rows = Sequence[Sequence[str]]
+#: A header, rows and notes.
+Table = tuple[list[str], list[list[str]], list[str]]
 
 
 def text_table(header: Sequence[str], rows: Rows, notes: Sequence[str] = ()) -> str:
@@ -39,14 +41,17 @@ def html_table(header: Sequence[str], rows: Rows, notes: Sequence[str] = ()) -> 
 class Tabular:
     """A result that shows as the header, rows and notes that its `_table` gives."""
 
-    def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
+    def _table(self) -> Table:
         raise NotImplementedError
 
+    def _tables(self) -> list[Table]:
+        return [self._table()]
+
     def __repr__(self) -> str:
-        return text_table(*self._table())
+        return "\n\n".join(text_table(*table) for table in self._tables())
 
     def _repr_html_(self) -> str:
-        return html_table(*self._table())
+        return "".join(html_table(*table) for table in self._tables())
 
 
 class NamedRows(Tabular):

@@ -1,9 +1,15 @@
 """Certificates for a model that is given."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
+from pykoopctl import checks
 from pykoopctl.analysis.tube import tube, tube_of
-from pykoopctl.certification.error_system import error_system
+from pykoopctl.analysis.verdict import verdict, with_verdict
+from pykoopctl.certification.certify import Certifier
+from pykoopctl.certification.coverings import Options
+from pykoopctl.certification.error_system import ErrorSystem, error_system, require_error_system
 from pykoopctl.certification.verification import formulas_agree
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
@@ -13,11 +19,45 @@ from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.regions import Box
 from pykoopctl.progress import Clock
-from pykoopctl.typing import Outputs, RegionLike
+from pykoopctl.typing import Numbers, Outputs, RegionLike
 
 #: A second search cuts a box in other places. It aims closer than the margin that a claim leaves.
 _MARGIN, _CLOSER = 1 + 5e-4, 2e-4
 _ROUND_OFF = 1e-13
+
+
+def certify(
+    error: ErrorSystem,
+    p: str,
+    *,
+    method: str = "auto",
+    resolution: int | Mapping[str, int] | None = None,
+    vertices: Sequence[Numbers] | Numbers | None = None,
+    solver: str = "cvxopt",
+    time_limit: float | None = None,
+) -> Certificate:
+    """Bound the norm of an error system by the paper's LMIs, with B̂ fixed.
+
+    Parameters
+    ----------
+    error : ErrorSystem
+    p : {"inf", "gh2"}
+        The ℓ2 gain, or the generalised H2 (energy-to-peak) norm.
+    method, resolution, vertices, solver, time_limit
+        As for `l2_optimal`.
+
+    Examples
+    --------
+    >>> lpv = kc.lift(kc.plant({"x": "0.5*x + (1 + x)*u"}, inputs=["u"], dt=True))
+    >>> error = kc.error_system(lpv, [[1.0]], kc.box(x=(-1, 1), u=(-1, 1)))
+    >>> certificate = kc.certify(error, "inf")
+    >>> round(certificate.gamma, 2), certificate.verify()
+    (2.0, True)
+    """
+    error, p = require_error_system(error), checks.choice(p, ("inf", "gh2"), "p")
+    options = Options(method, resolution, vertices, solver, time_limit)
+    with Clock("Certifying", time_limit) as clock:
+        return with_verdict(Certifier(error, p, options, clock).certificate(error.B_hat))
 
 
 def model_with_tube(
@@ -63,6 +103,7 @@ def model_with_tube(
         _subject=subject,
         _witnesses=np.empty((len(frame.signals), 0)),
         _check=tube_holds,
+        _judge=verdict,
         tube=widths,
         dt=dt,
     )

@@ -12,11 +12,12 @@ from pykoopctl.analysis.frozen_systems import frozen_gains, input_matrices
 from pykoopctl.analysis.norms import amplitude_gain, contraction, input_gain
 from pykoopctl.analysis.trajectories import Simulation, simulate
 from pykoopctl.analysis.tube import MAX_STEPS, tube
+from pykoopctl.analysis.tube_table import TubeTable, grouped
+from pykoopctl.analysis.verdict import default_step, exceeds_own_gain
 from pykoopctl.certification.error_system import ErrorSystem, error_system
 from pykoopctl.certification.sweep import Sweep
-from pykoopctl.display import NamedRows
+from pykoopctl.display import NamedRows, Table
 from pykoopctl.errors import InputError
-from pykoopctl.linear.channel import time_constant
 from pykoopctl.models.certificate import settles
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.regions import Box
@@ -32,7 +33,6 @@ _TITLES = {
     "gh2": "gen. H2",
     "amplitude": "amplitude",
     "peak": "peak to peak",
-    "tube": "tube",
 }
 
 
@@ -45,7 +45,7 @@ class Comparison(NamedRows):
 
     _rows: dict[str, dict[str, float]]
     _errors: dict[str, ErrorSystem] = field(repr=False)
-    _horizon: str
+    _tubes: TubeTable | None
     _hurried: bool
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -65,7 +65,8 @@ class Comparison(NamedRows):
     def plot(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot the table as bars, with a panel for each kind of bound."""
         rows = self._rows.values()
-        columns = {_TITLES[key]: np.array([row[key] for row in rows]) for key in self._columns}
+        columns = {"widest tube,\n% of range": 100 * self._tubes.shares} if self._tubes else {}
+        columns |= {_TITLES[key]: np.array([row[key] for row in rows]) for key in self._columns}
         return plot_bars([self._label(name) for name in self._rows], columns, ax)
 
     def plot_input_matrix(self, *, ax: Axes | None = None) -> ct.ControlPlot:
@@ -82,37 +83,70 @@ class Comparison(NamedRows):
 
     @property
     def _columns(self) -> list[str]:
-        return list(next(iter(self._rows.values())))
+        """The gains that at least one model has."""
+        return [key for key in _TITLES if any(np.isfinite(row[key]) for row in self._rows.values())]
 
-    def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
-        first = next(iter(self._errors.values()))
-        missing = dict.fromkeys(_TITLES, "unstable") | {"tube": "overflow"}
+    def _tables(self) -> list[Table]:
+        tables = [self._tubes.table()] if self._tubes else []
+        if self._columns:
+            tables.append(self._table())
+        else:
+            tables[0][2].append(
+                "No gain is finite, since the error excites a mode that does not decay."
+            )
+        tables[-1][2].extend(self._scope())
+        return tables
+
+    def _table(self) -> Table:
+        first, columns = next(iter(self._errors.values())), self._columns
+        missing = dict.fromkeys(_TITLES, "unstable")
         missing["amplitude"] = "n/a: sigma(A) >= 1" if first.subject.discrete else "n/a: mu(A) >= 0"
         rows = [
             [name + " *" * (not self._errors[name].exact)]
-            + [_number(value) if np.isfinite(value) else missing[key] for key, value in row.items()]
+            + [_number(row[key]) if np.isfinite(row[key]) else missing[key] for key in columns]
             for name, row in self._rows.items()
         ]
-        notes = [f"Bounds per unit input, while the plant stays in {first.region}."]
-        if not isinstance(first.region, Box):
-            notes.append("Nothing is proven between those points.")
-        elif not all(error.sweep().proven for error in self._errors.values()):
-            notes.append("They are sampled, not proven: the plant is a Python function.")
-        if first.subject.caveat:
-            notes.append(f"They are relative to {first.subject.caveat}.")
-        if first.discount is not None:
-            notes.append(f"Except in the tube, signals are weighted by {first.discount:g}**t.")
+        notes = self._vacuous()
         if not all(error.exact for error in self._errors.values()):
             notes.append("* This model has a residual, so its gains are only the input's share.")
-        if any(np.isinf(row["amplitude"]) for row in self._rows.values()):
+        if any(missing["amplitude"] in row for row in rows):
             notes.append(
                 "n/a: the paper's amplitude bound needs an A that contracts; see the peak."
             )
-        if "tube" in self._columns:
-            notes.append(f"The tube bounds the whole error in the worst output, {self._horizon}.")
+        if first.discount is not None:
+            notes.append(f"In the gains, signals are weighted by {first.discount:g}**t.")
+        return ["model", *(_TITLES[key] for key in columns)], rows, notes
+
+    def _vacuous(self) -> list[str]:
+        """Say which gains are above the model's own."""
+        found = {
+            name: [
+                _TITLES[key]
+                for key, p in (("l2", "inf"), ("gh2", "gh2"))
+                if exceeds_own_gain(self._rows[name][key], p, e.subject, e.B_hat, e.discount)
+                is not None
+            ]
+            for name, e in self._errors.items()
+        }
+        return [
+            f"For {who}, a bound says nothing, since it is above the model's own gain: {what}."
+            for who, what in grouped(found)
+        ]
+
+    def _scope(self) -> list[str]:
+        """Say where and how far all the bounds hold."""
+        first = next(iter(self._errors.values()))
+        gains = "Gains are per unit input. " * bool(self._columns)
+        notes = [f"{gains}Bounds hold while the plant stays in {first.region}."]
+        if not isinstance(first.region, Box):
+            notes.append("Nothing is proven between those points.")
+        elif any(error.subject.is_opaque for error in self._errors.values()):
+            notes.append("They are sampled, not proven: the plant is a Python function.")
+        if first.subject.caveat:
+            notes.append(f"They are relative to {first.subject.caveat}.")
         if self._hurried:
             notes.append("Time ran out. Every bound is valid, but later ones may be far looser.")
-        return ["model", *(_TITLES[key] for key in self._columns)], rows, notes
+        return notes
 
 
 def _number(value: float) -> str:
@@ -134,7 +168,8 @@ def compare(
 
     The columns are "l2", "gh2", "amplitude" (the paper's γ_amp per unit input) and "peak". Where
     those do not bound some model's whole error, because it has a residual or is not stable, a
-    column "tube" gives the largest `error_tube` after `steps` steps.
+    column "tube" gives the largest `error_tube` after `steps` steps. The printed table then leads
+    with each output's tube, beside the linearisation's. It leaves out columns that hold no bound.
 
     Parameters
     ----------
@@ -176,14 +211,16 @@ def compare(
                 search = error.sweep()
             bounds[name] = _gains(error, search, model, clock)
         if not lpv.dt and dt is None:
-            dt = time_constant(np.linalg.eigvals(lpv.A)) / steps
+            dt = default_step(lpv.A, steps)
+        tubes = None
         if any(not error.exact or np.isinf(bounds[name]["l2"]) for name, error in errors.items()):
             clock.effort = 1.0  # The column is to agree with error_tube.
-            for name, error in errors.items():
-                bounds[name]["tube"] = float(tube(error, steps, dt, clock).max())
+            widths = {name: tube(error, steps, dt, clock)[:, -1] for name, error in errors.items()}
+            tubes = TubeTable(errors, widths, steps, dt, outputs, time_limit)
+            for name, row in bounds.items():
+                row["tube"] = float(widths[name].max())
         hurried = clock.expired
-    horizon = f"for {steps} steps" if dt is None else f"to time {steps * dt:.4g}"
-    return Comparison(bounds, errors, horizon, hurried)
+    return Comparison(bounds, errors, tubes, hurried)
 
 
 def _gains(error: ErrorSystem, search: Sweep, model: Any, clock: Clock) -> dict[str, float]:

@@ -58,7 +58,10 @@ class Simulation(Tabular):
         return plot_trajectories(run.t, {"plant": truth}, self.outputs, labels, self.exit_time, ax)
 
     def plot_error(self, *, ax: Axes | None = None) -> ct.ControlPlot:
-        """Plot each output's error under its tube and, if all models have one, γ_amp too."""
+        """Plot each output's error under its tube and, if all models have one, γ_amp too.
+
+        The scale is logarithmic. A line marks the size from which a tube is wider than the region.
+        """
         t, errors, bounds = self.plant.t, {}, {}
         amplitudes = all(map(_has_amplitude_bound, self._errors.values()))
         for name, error in self._errors.items():
@@ -73,10 +76,12 @@ class Simulation(Tabular):
                 level = amplitude_bound(error, peak)
                 errors[name] = np.vstack([errors[name], np.linalg.norm(e, axis=0)])
                 bounds[name] = np.vstack([tube, np.full(len(t), level)])
-        counted = next(iter(self._errors.values())).subject.outputs
+        first = next(iter(self._errors.values()))
+        counted, ranges = first.subject.outputs, first.subject.ranges(first.region)
         labels = [f"|error in {name}|" for name in counted] + ["‖lifted error‖"] * amplitudes
-        floors = np.full(len(labels), 1e-12 * np.abs(self.plant.y).max())
-        return plot_errors(t, errors, bounds, labels, floors, self.exit_time, ax)
+        sizes = np.abs(first.C) @ np.abs(first.aligned.frame.observables(self.plant.x)).max(axis=1)
+        floors = 1e-9 * np.append(np.maximum(sizes, ranges), [sizes.max()] * amplitudes)
+        return plot_errors(t, errors, bounds, labels, floors, ranges / 2, self.exit_time, ax)
 
 
 def _has_amplitude_bound(error: ErrorSystem) -> bool:

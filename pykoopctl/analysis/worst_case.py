@@ -8,8 +8,8 @@ import control as ct
 import numpy as np
 
 from pykoopctl import checks
+from pykoopctl.analysis.certificates import certify
 from pykoopctl.analysis.gain_ratios import Trials
-from pykoopctl.certification.certify import certify
 from pykoopctl.certification.error_system import ErrorSystem, require_error_system
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError

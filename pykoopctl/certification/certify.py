@@ -1,14 +1,12 @@
 """Certificates: the bound that a solver's matrices are checked to satisfy on a whole region."""
 
-from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from pykoopctl import checks
 from pykoopctl.certification.candidate import Candidate, Task
 from pykoopctl.certification.coverings import Options, solve
-from pykoopctl.certification.error_system import ErrorSystem, require_error_system
+from pykoopctl.certification.error_system import ErrorSystem
 from pykoopctl.certification.exchange import Accuracy
 from pykoopctl.certification.sweep import Query, Sweep, sweep
 from pykoopctl.certification.verification import holds, residual_inputs
@@ -20,45 +18,10 @@ from pykoopctl.lmi.storage import storage
 from pykoopctl.models.certificate import Certificate, ResidualShare
 from pykoopctl.models.regions import Box
 from pykoopctl.progress import Clock
-from pykoopctl.typing import Numbers
 
 #: Room for the round-off of a second check, which cuts a box in other places.
 _MARGIN = 1 + 1e-8
 _FROZEN_POINTS = 16
-
-
-def certify(
-    error: ErrorSystem,
-    p: str,
-    *,
-    method: str = "auto",
-    resolution: int | Mapping[str, int] | None = None,
-    vertices: Sequence[Numbers] | Numbers | None = None,
-    solver: str = "cvxopt",
-    time_limit: float | None = None,
-) -> Certificate:
-    """Bound the norm of an error system by the paper's LMIs, with B̂ fixed.
-
-    Parameters
-    ----------
-    error : ErrorSystem
-    p : {"inf", "gh2"}
-        The ℓ2 gain, or the generalised H2 (energy-to-peak) norm.
-    method, resolution, vertices, solver, time_limit
-        As for `l2_optimal`.
-
-    Examples
-    --------
-    >>> lpv = kc.lift(kc.plant({"x": "0.5*x + (1 + x)*u"}, inputs=["u"], dt=True))
-    >>> error = kc.error_system(lpv, [[1.0]], kc.box(x=(-1, 1), u=(-1, 1)))
-    >>> certificate = kc.certify(error, "inf")
-    >>> round(certificate.gamma, 2), certificate.verify()
-    (2.0, True)
-    """
-    error, p = require_error_system(error), checks.choice(p, ("inf", "gh2"), "p")
-    options = Options(method, resolution, vertices, solver, time_limit)
-    with Clock("Certifying", time_limit) as clock:
-        return Certifier(error, p, options, clock).certificate(error.aligned.B_hat)
 
 
 class Certifier:

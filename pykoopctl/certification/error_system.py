@@ -161,6 +161,7 @@ def error_system(
     aligned = align(lpv, model, region)
     rows, labels = _weighted(outputs, aligned, frame.states)
     C, D = np.hsplit(rows, [len(aligned.A)])
+    same_rest = np.array_equal(aligned.frame.rest, rest)
     subject = Subject(
         aligned.A,
         C,
@@ -168,7 +169,7 @@ def error_system(
         bool(lpv.dt),
         aligned.B,
         aligned.residual,
-        aligned.frame,
+        replace(aligned.frame, tangent=frame.tangent if same_rest else None),
         frame.signals,
         labels,
         _FITTED if inner.fitted else _SAMPLED if inner.sampled else "",

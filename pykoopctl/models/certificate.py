@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,12 +17,15 @@ from pykoopctl.read_only import ReadOnlyArrays
 from pykoopctl.symbolic.fields import Field, Opaque
 from pykoopctl.symbolic.tracing import Traced
 
+#: A label, and the text beside it.
+Row = tuple[str, str]
+
 _METHODS = {
-    "auto": "branch and bound on enclosures of B",
+    "auto": "branch and bound on enclosures of {}",
     "polytope": "the vertices of a polytope around B, confirmed by enclosures",
     "lfr": "a linear fractional representation of B, confirmed by enclosures",
     "grid": "a check of every point; nothing is proven between them",
-    "sampled": "B has no formula, as for a Python function, so the box was only searched",
+    "sampled": "{} has no formula, as for a Python function, so the box was only searched",
 }
 
 
@@ -110,7 +114,8 @@ class ResidualShare:
 class Certificate:
     """A bound on the error ε between a plant and an LTI model that start from the same state.
 
-    It holds while the plant's states and inputs stay in `region`. Print it to read the claim.
+    It holds while the plant's states and inputs stay in `region`. Print it to read the claim,
+    which starts with each output's tube if there is a residual.
 
     Attributes
     ----------
@@ -154,6 +159,10 @@ class Certificate:
     _check: Callable[["Certificate"], bool]
     tube: Array | None = None
     dt: float | None = None
+    #: Gives the rows of the verdict. That takes a search, so it waits until they are shown.
+    _judge: Callable[["Certificate"], list[Row]] | None = None
+    #: What that search found, kept for a plant whose function was not saved.
+    _widths: Array | None = None
     #: The model's own arrays, each beside a copy from when it was certified.
     _ties: tuple[tuple[Array, Array], ...] = ()
 
@@ -171,43 +180,43 @@ class Certificate:
         """Check the claim again, over the whole region, with NumPy and no solver."""
         return not self._void and self._check(self)
 
-    def _rows(self) -> list[tuple[str, str]]:
+    @cached_property
+    def _verdict(self) -> list[Row]:
+        return self._judge(self) if self._judge else []
+
+    def _rows(self) -> list[Row]:
         if self._void:
             return [("Void", "the model was edited after it was certified; call certify() again")]
-        if self.tube is not None:
-            ends = zip(self._subject.outputs, self.tube[:, -1], strict=True)
-            bound = ", ".join(f"{name} within {rounded_up(width, 3)}" for name, width in ends)
-            return [
-                ("Tube", f"{bound}, for {self.tube.shape[1] - 1} steps"),
-                ("Region", f"trajectories must stay in {self.region}"),
-                ("Method", self.method if self.proven else f"{self.method}, not proven"),
-            ]
-        subject, share = self._subject, self.residual
-        name, size = ("l2 gain", "2") if self.p == "inf" else ("generalised H2", "inf")
-        bound = f"||e||_{size} <= {rounded_up(self.gamma)} ||u||_2"
-        if share:
-            bound += f" + {rounded_up(share.gain)} ||r||_2"
-        rows = [
-            ("Bound", f"{bound}  ({name})"),
+        subject, share, by_lmis = self._subject, self.residual, self.tube is None
+        bound = [("Bound", self._gain_bound())] * by_lmis
+        rows = self._verdict + bound if share else bound + self._verdict
+        rows += [
             ("Error e", f"plant minus model in {', '.join(subject.outputs)}, from the same state"),
         ]
         if share:
             rows += [(
                 "Residual r",
                 f"what the observables miss, |r| <= {rounded_up(share.peak)} on the region. The "
-                "first term is only the input's share; error_tube bounds the whole error",
+                "bound's first term is only the input's share",
             )]  # fmt: skip
         if self.discount is not None:
-            rows += [
-                ("Discount", f"every signal is exponentially weighted by {self.discount:g}**t")
-            ]
+            weight = f"is exponentially weighted by {self.discount:g}**t"
+            rows += [("Discount", f"every signal {weight}{', except in the tube' * bool(share)}")]
         stays = "stay in" if isinstance(self.region, Box) else "stay on"
         rows += [("Region", f"trajectories must {stays} {self.region}")]
         rows += [("Relative to", subject.caveat)] if subject.caveat else []
         rows += [("Formula", str(subject.trust))] if subject.trust else []
         method = self.method if self.proven else f"{self.method}, not proven"
+        how = _METHODS[self.method].format("B" if by_lmis else "the error of one step")
         tight = f"frozen systems reach {self.lower:.6g}; gap to the LMI optimum {self.gap:.2%}"
-        return [*rows, ("Method", f"{method} ({_METHODS[self.method]})"), ("Tightness", tight)]
+        return [*rows, ("Method", f"{method} ({how})")] + [("Tightness", tight)] * by_lmis
+
+    def _gain_bound(self) -> str:
+        name, size = ("l2 gain", "2") if self.p == "inf" else ("generalised H2", "inf")
+        bound = f"||e||_{size} <= {rounded_up(self.gamma)} ||u||_2"
+        if self.residual:
+            bound += f" + {rounded_up(self.residual.gain)} ||r||_2"
+        return f"{bound}  ({name})"
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -221,8 +230,8 @@ class Certificate:
 
 def rounded_up(value: float, digits: int = 7) -> str:
     """Write a bound so that rounding never makes it smaller."""
-    if not 0 < value < math.inf:
-        return f"{value:g}"
+    if not 1e-300 < value < math.inf:
+        return repr(float(value)) if value else "0"
     step = 10.0 ** (math.floor(math.log10(value)) + 1 - digits)
     return f"{math.ceil(value / step) * step:.{digits}g}"
 

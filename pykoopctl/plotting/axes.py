@@ -20,10 +20,12 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$").replace("_", "\u200b_", text.startswith("_"))
 
 
-def panels(ax: Any, rows: int, columns: int = 1, *, share_x: bool = True) -> list[Axes]:
+def panels(
+    ax: Any, rows: int, columns: int = 1, *, share_x: bool = True, height: float = 1.9
+) -> list[Axes]:
     """Return the axes that the user passed, or those of a new figure."""
     if ax is None:
-        size = (max(7.0, 1.5 + 2.1 * columns), 1.4 + (2.6 if rows == 1 else 1.9) * rows)
+        size = (max(7.0, 1.5 + 2.1 * columns), 1.4 + (2.6 if rows == 1 else height) * rows)
         _, ax = plt.subplots(rows, columns, sharex=share_x, figsize=size, layout="constrained")
     axes = list(np.ravel(ax))
     if len(axes) != rows * columns or not all(isinstance(one, Axes) for one in axes):

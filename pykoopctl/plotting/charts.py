@@ -21,7 +21,7 @@ def plot_bars(names: Sequence[str], columns: Mapping[str, Array], ax: Any) -> ct
         )
         one.set_yticks(places, [literal(name) * (one is axes[0]) for name in names])
         one.set(
-            xlabel=title, ylim=(len(names) - 0.4, -0.6), xlim=(0, 1.3 * max(one.get_xlim()[1], 0))
+            xlabel=title, ylim=(len(names) - 0.4, -0.6), xlim=(0, 1.55 * max(one.get_xlim()[1], 0))
         )
         one.grid(False)
     return finished(axes)

@@ -35,31 +35,48 @@ def plot_errors(
     bounds: Mapping[str, Array],
     labels: Sequence[str],
     floors: Array,
+    ceilings: Array,
     exit_time: float | None,
     ax: Any,
 ) -> ct.ControlPlot:
-    """Draw each error as a solid line under its dashed bound, leaving out infinite bounds.
+    """Draw each error's running maximum under its dashed bound, on a logarithmic scale.
 
-    Below its panel's floor, an error is round-off and is not magnified.
+    Below its panel's floor, an error is round-off. Above its ceiling, which the last panels may
+    lack, a bound says nothing.
     """
-    axes = panels(ax, len(labels))
-    for i, (name, rows) in enumerate(errors.items()):
-        for one, error, bound in zip(axes, rows, bounds[name], strict=True):
-            one.plot(t, error, color=f"C{i}", linewidth=1.3, label=literal(name))
-            one.plot(
-                t, np.where(np.isfinite(bound), bound, np.nan), "--", color=f"C{i}", linewidth=1
-            )
-    axes[0].plot([], [], "--", color="gray", linewidth=1, label="bound")
+    axes = panels(ax, len(labels), height=2.5)
     for row, (one, floor) in enumerate(zip(axes, floors, strict=True)):
-        # Keep the errors readable under a bound that grows without limit.
-        largest = max(rows[row].max() for rows in errors.values())
-        top = min(one.get_ylim()[1], 30 * largest)
-        if largest <= floor:
+        sizes = np.array([rows[row] for rows in errors.values()])
+        levels = np.array([bounds[name][row] for name in errors])
+        for i, (name, size, level) in enumerate(zip(errors, sizes, levels, strict=True)):
+            # Later lines are thinner, so that those which coincide all show.
+            style: dict[str, Any] = {"color": f"C{i}", "lw": 2.4 - 1.3 * (i + 1) / len(sizes)}
+            one.plot(t, np.maximum.accumulate(size), label=literal(name), **style)
+            one.plot(t, np.where(level < 1e100, level, np.nan), "--", **style)
+            one.plot(t, size, color=f"C{i}", linewidth=0.6, alpha=0.25, zorder=1)
+        if max(sizes.max(), levels.max()) <= floor:
             one.text(0.5, 0.5, "zero, to round-off", ha="center", transform=one.transAxes)
-            one.set_yticks([0])
-            top = 1.0
-        one.set_ylim(-0.03 * top, top)
+            one.set(ylim=(-0.03, 1), yticks=[0])
+            continue
+        ceiling = ceilings[row] if row < len(ceilings) else 0.0
+        bottom, top = _decades(sizes, levels, floor, ceiling)
+        one.set_ylim(bottom, top)
+        one.set_yscale("log", nonpositive="mask")
+        if bottom < ceiling < top:
+            one.axhspan(ceiling, top, color="C3", alpha=0.07, lw=0, label="wider than the region")
+    axes[0].plot([], [], color="gray", label="largest error so far")
+    axes[0].plot([], [], "--", color="gray", label="bound")
     return _labelled(axes, labels, t, exit_time)
+
+
+def _decades(sizes: Array, levels: Array, floor: float, ceiling: float) -> tuple[float, float]:
+    """Return limits that hold every error and every bound, until that grows out of all use."""
+    ends = np.append(sizes.max(axis=1), levels[:, -1])
+    ends = ends[(ends > floor) & (ends < 1e100)]
+    least, first = ends.min(initial=np.inf), levels[:, 1].min()
+    highest = min(levels.max(), 1e3 * max(sizes.max(), ceiling, min(first, 1e100), floor))
+    top = 2 * max(highest, sizes.max())
+    return min(least, top) / 30, top
 
 
 def _labelled(

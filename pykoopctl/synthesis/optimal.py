@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pykoopctl import checks
+from pykoopctl.analysis.verdict import with_verdict
 from pykoopctl.certification.certify import Certifier
 from pykoopctl.certification.coverings import Options
 from pykoopctl.certification.error_system import error_system
@@ -144,4 +145,6 @@ def certifier_for(
 
 def model_of(lpv: KoopmanLPV, certificate: Certificate) -> KoopmanStateSpace:
     matrices = lpv.A, certificate.B_hat, lpv.C, lpv.D
-    return KoopmanStateSpace(*matrices, lpv.dt, frame=frame_of(lpv), certificate=certificate)
+    return KoopmanStateSpace(
+        *matrices, lpv.dt, frame=frame_of(lpv), certificate=with_verdict(certificate)
+    )

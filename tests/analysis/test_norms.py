@@ -62,7 +62,11 @@ def test_the_amplitude_bound_needs_a_contraction():
     with pytest.raises(kc.KoopmanError, match=r"singular value.*3\.08.*peak"):
         kc.amplitude_bound(kc.error_system(lpv, [0, 0], region), 1)
     table = kc.compare(lpv, {"zero": [0, 0]}, region)
-    assert "n/a: sigma(A) >= 1" in str(table)
+    assert "amplitude" not in str(table)
+    assert table["zero"]["amplitude"] == np.inf
+    contracting = ct.ss(0.5 * np.eye(2), [[0], [0]], np.eye(2), 0, True)
+    both = kc.compare(lpv, {"zero": [0, 0], "other": contracting}, region, steps=1)
+    assert "n/a: sigma(A) >= 1" in str(both)
     assert table["zero"]["l2"] == pytest.approx(np.hypot(12, 2), rel=1e-3)
 
 

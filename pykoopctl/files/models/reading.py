@@ -8,6 +8,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.analysis.certificates import tube_holds
 from pykoopctl.analysis.tube import MAX_STEPS as MAX_TUBE_STEPS
+from pykoopctl.analysis.verdict import verdict
 from pykoopctl.certification.verification import holds
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.files.models.writing import Entries, Model
@@ -137,7 +138,14 @@ def _read_certificate(
         _check=holds if tube is None else tube_holds,
         tube=tube,
         dt=dt,
+        _judge=verdict,
+        _widths=_read_widths(record["widths"], len(outputs)) if "widths" in record else None,
     )
+
+
+def _read_widths(rows: Any, outputs: int) -> Array:
+    widths = np.array(rows, dtype=float).reshape(2, outputs)
+    return np.where(np.isnan(widths), np.inf, widths)  # A null stands for no bound.
 
 
 def _read_tube(record: Entries, outputs: int, discrete: bool) -> tuple[Array, float | None]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pykoopctl import checks
+from pykoopctl.analysis.verdict import final_widths, has_tube
 from pykoopctl.errors import InputError
 from pykoopctl.models.certificate import Certificate
 from pykoopctl.models.frame import frame_of
@@ -70,7 +71,10 @@ def _certificate(certificate: Certificate) -> Entries:
     subject, share, region = certificate._subject, certificate.residual, certificate.region
     figures = ["gamma", "p", "lower", "gap", "method", "discount", "X"]
     figures += [] if certificate.tube is None else ["tube", "dt"]
-    return {name: getattr(certificate, name) for name in figures} | {
+    entries = {name: getattr(certificate, name) for name in figures}
+    if subject.is_opaque and has_tube(certificate):  # They cannot be found again after loading.
+        entries["widths"] = [list(map(_finite, row)) for row in final_widths(certificate)]
+    return entries | {
         "region": {"kind": type(region).__name__.lower(), "values": dict(region.values)},
         "C": subject.C,
         "D": subject.D,
