@@ -20,6 +20,8 @@ from pykoopctl.identification.edmd import edmd
 from pykoopctl.identification.fit_lpv import fit_lpv
 from pykoopctl.lifting.lift import lift
 from pykoopctl.lifting.linearize import linearize
+from pykoopctl.loops.basins.basin import Basin
+from pykoopctl.loops.basins.region_of_attraction import region_of_attraction
 from pykoopctl.loops.closed_loop import closed_loop
 from pykoopctl.loops.performance import compare_controllers
 from pykoopctl.models.certificate import Certificate
@@ -37,6 +39,7 @@ from pykoopctl.synthesis.tradeoff import tradeoff
 __version__ = "0.1.0"
 
 __all__ = [
+    "Basin",
     "Certificate",
     "ErrorSystem",
     "InfeasibleError",
@@ -73,6 +76,7 @@ __all__ = [
     "predict",
     "rbf",
     "read_data",
+    "region_of_attraction",
     "sample",
     "save",
     "snapshots",

@@ -16,6 +16,15 @@ def clip(values: Array, lower: Array, upper: Array) -> Array:
     return -_entrywise("max", -_entrywise("max", values, lower), -upper)
 
 
+def shortfall(values: Array, lower: Array, upper: Array) -> Array:
+    """Return clip(values) - values, written so that its enclosure is zero if nothing is clipped."""
+    below, above = (
+        _entrywise("max", sign * (np.where(np.isinf(end), 0.0, end) - values), 0.0) * ~np.isinf(end)
+        for sign, end in ((1.0, lower), (-1.0, upper))
+    )
+    return below - above
+
+
 def is_positive(values: Array) -> Array:
     """Return 1 for each value above zero, and 0 for the rest."""
     return _entrywise("max", _entrywise("sign", values), 0.0)

@@ -57,6 +57,8 @@ def control() -> ct.NonlinearIOSystem:
     mpc = kc.mpc(model, 5, np.eye(1), 1, state_bounds={"x": (-1, None)}, rate_bounds=(-1, 1))
     mpc.compute({"x": 0.5}, [0.1])
     kc.compare_controllers(plant, {"mpc": mpc}, [0, 0.1], [[0.5, 0.2]], Q, 1)["mpc"]["cost"]
+    basin: kc.Basin = kc.region_of_attraction(plant, feedback, region, params={}, time_limit=0.1)
+    basin.contains([0.0])
     return kc.closed_loop(plant, feedback)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.controllers.branchless import clip, is_positive
+from pykoopctl.controllers.branchless import clip, is_positive, shortfall
 from pykoopctl.controllers.controller import Controller, Situation
 from pykoopctl.controllers.linear_law import LinearLaw
 from pykoopctl.read_only import read_only
@@ -42,7 +42,8 @@ class Feedback:
         if now.reference is None or not self.memory_labels:
             return v, now.memory
         error = self.H @ now.z - now.reference
-        error = error * (1 - is_positive((v - wanted) @ self.K_integral * error))
+        clipped = shortfall(wanted, *self.input_range)
+        error = error * (1 - is_positive(clipped @ self.K_integral * error))
         return v, now.memory + self.step * error if self.step else error
 
 

@@ -1,0 +1,1 @@
+"""The starts from which a loop is proven to stay in its region and to settle."""

@@ -1,0 +1,1 @@
+"""The cores of basins: sets that the loop is proven never to leave for good."""

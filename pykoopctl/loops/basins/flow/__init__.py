@@ -1,0 +1,1 @@
+"""A loop as a formula, and its runs from points and from sets."""
