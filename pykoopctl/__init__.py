@@ -7,6 +7,7 @@ from pykoopctl.analysis.norms import amplitude_bound, norm
 from pykoopctl.analysis.tube import error_tube
 from pykoopctl.analysis.worst_case import worst_case
 from pykoopctl.certification.error_system import ErrorSystem, error_system
+from pykoopctl.controllers.estimation.kalman import kalman
 from pykoopctl.controllers.feedback.lqr import lqr
 from pykoopctl.controllers.feedback.optimal_feedback import optimal_feedback
 from pykoopctl.controllers.feedback.state_feedback import state_feedback
@@ -62,6 +63,7 @@ __all__ = [
     "gallery",
     "grid",
     "h2_optimal",
+    "kalman",
     "l2_optimal",
     "lift",
     "linearize",

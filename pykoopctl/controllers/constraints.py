@@ -1,7 +1,8 @@
 """Bounds on inputs, their rates and the states, as rows of linear inequalities."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,16 +51,22 @@ class Limits:
             np.tile([row.upper for row in rows], (horizon, 1)),
         )
 
-    @property
+    @cached_property
     def on_states(self) -> np.ndarray:
         return np.count_nonzero(self.state, axis=1) > 0
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         """For each row, the size that tolerances are relative to."""
         ends = np.abs([self.lower[0], self.upper[0]])
         sizes = np.where(np.isfinite(ends), ends, 0.0).max(axis=0)
         return np.where(sizes > 0, sizes, 1.0)
+
+    def held_after(self, moves: int) -> "Limits":
+        """Return the limits without those that only repeat themselves once the inputs are held."""
+        repeats = np.outer(np.arange(len(self.lower)) >= moves, ~self.on_states)
+        lower, upper = np.where(repeats, -np.inf, self.lower), np.where(repeats, np.inf, self.upper)
+        return replace(self, lower=lower, upper=upper)
 
     def values(self, Z: Array, V: Array, last_input: Array) -> Array:
         """Map Z (steps + 1, observables, ·) and V (steps, inputs, ·) to (steps, rows, ·)."""
@@ -72,8 +79,9 @@ class Limits:
         """Return how far `values` (steps, rows) lie outside their bounds."""
         return np.maximum(np.maximum(self.lower - values, values - self.upper), 0.0)
 
+    @cached_property
     def input_range(self) -> tuple[Array, Array]:
-        """Return the bounds on v that the rows on one input alone set."""
+        """The bounds on v that the rows on one input alone set."""
         lower, upper = np.outer([-np.inf, np.inf], np.ones(self.input.shape[1]))
         alone = (np.count_nonzero(self.input, axis=1) == 1) & ~self.on_states & ~self.rate
         for i, j in np.argwhere((self.input != 0) & alone[:, None]):

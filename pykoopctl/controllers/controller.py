@@ -8,26 +8,39 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
-from pykoopctl.controllers.branchless import either, undefined
+from pykoopctl.controllers.branchless import undefined
+from pykoopctl.controllers.estimation.observer import Observation, Observer
+from pykoopctl.controllers.estimation.output_feedback import FilteredObserver
+from pykoopctl.controllers.preview import read_preview
 from pykoopctl.controllers.signals import Signals
 from pykoopctl.controllers.threads import PerThread, Turns
 from pykoopctl.errors import InputError, KoopmanError
-from pykoopctl.symbolic.evaluator import Evaluator
 from pykoopctl.typing import Values
 
 _ANSWERS_KEPT = 8
 
 
 class Situation(NamedTuple):
-    """What a law knows at one sample. All but `x` are deviations from the operating point."""
+    """What a law knows at one sample. All but the plant's state are deviations.
 
-    x: Array
-    z: Array
+    The reference and the disturbance are previews, (signals, steps).
+    """
+
+    seen: Observation
     reference: Array | None
+    disturbance: Array
     last_input: Array
     #: 0 at the first sample, and 1 from then on.
     running: float
     memory: Array
+
+    @property
+    def x(self) -> Array:
+        return self.seen.state.x
+
+    @property
+    def z(self) -> Array:
+        return self.seen.state.z
 
 
 class Law(Protocol):
@@ -42,13 +55,17 @@ class Law(Protocol):
     def __call__(self, now: Situation, /) -> tuple[Array, Array]: ...
 
 
+class _NoEstimateError(InputError, AttributeError):
+    """Also an AttributeError, so that ``hasattr`` and inspectors get an answer."""
+
+
 class _Recent(PerThread):
     def __init__(self) -> None:
         self.answers: dict[bytes, tuple[Array, Array] | KoopmanError] = {}
 
 
 class Controller(ct.NonlinearIOSystem):
-    """From the measured state, and any references, to the plant's input, in physical units.
+    """From measurements, references and disturbances to the plant's input, in physical units.
 
     `state_feedback` and `mpc` make one. Its state is all zeros before the first sample. A
     simulation keeps that state itself, and is independent of `compute` and of other threads.
@@ -56,26 +73,33 @@ class Controller(ct.NonlinearIOSystem):
     """
 
     def __init__(
-        self, law: Law, signals: Signals, track: Any, dt: Timebase, name: str | None
+        self,
+        law: Law,
+        signals: Signals,
+        track: Any,
+        dt: Timebase,
+        name: str | None,
+        observer: Observer | None = None,
     ) -> None:
         checks.system_name(name)
-        frame, phi = signals.frame, signals.frame.observables
-        self._law, self._signals, self._frame = law, signals, frame
-        self._lift = Evaluator(phi.program or phi, len(frame.states))
-        self._measured, self._tracked = signals.measured, signals.tracked(track)
-        self._resting = signals.select(self._tracked)[1]
+        frame, observer = signals.frame, observer or Observer(signals)
+        self._law, self._signals, self._frame, self._observer = law, signals, frame, observer
+        self._measured, self._tracked = observer.measured, signals.tracked(track)
+        self._resting = signals.select(self._tracked)[1][:, None]
+        self._calm = signals.disturbance_rest[:, None]
         self._follows = track is not None
         past = []
-        if law.looks_back or frame.delays:
+        if law.looks_back or observer.looks_back:
             past = ["running", *(f"last_{label}" for label in frame.inputs)]
-            past += [f"history[{i}]" for i in range(len(frame.states) - len(self._measured))]
-        self._past, self._memory_labels = len(past), past + law.memory_labels
-        idle = ["idle"] if law.can_refuse or not _always_defined(signals) else []
+        #: Where the observer's part of the memory starts, and the law's.
+        self._past, self._observed = len(past), len(past + observer.memory_labels)
+        self._memory_labels = past + observer.memory_labels + law.memory_labels
+        idle = ["idle"] if law.can_refuse or observer.can_refuse else []
         references = [f"{label}_ref" for label in self._tracked if self._follows]
         super().__init__(
             self._update,
             self._trial_output,
-            inputs=[*self._measured, *references],
+            inputs=[*self._measured, *references, *signals.disturbances],
             outputs=list(frame.inputs),
             states=self._memory_labels or idle,
             dt=dt,
@@ -84,37 +108,54 @@ class Controller(ct.NonlinearIOSystem):
         self._recent, self._turns = _Recent(), Turns()
         self._memory = np.zeros(len(self._memory_labels))
 
-    def compute(self, x: Values, reference: Values | None = None) -> Array:
+    def compute(
+        self, x: Values, reference: Values | None = None, *, disturbance: Values | None = None
+    ) -> Array:
         """Return the input (inputs,) for this sample, and remember the sample for the next call.
 
         Parameters
         ----------
         x : array (states,) or dict
-            The plant's state or, if the model has delays, its present outputs.
+            The plant's state or, if the model has delays, its present outputs. With an estimator,
+            the signals that it measures.
         reference : array or dict, optional
-            A value for each signal in `track`, or else for each output. By default, the
-            operating point.
+            A value for each signal in `track`, or else for each output.
+        disturbance : array or dict, optional
+            A value for each input in `disturbances`.
+
+        Notes
+        -----
+        Either of the last two may be a preview, (signals, steps), which starts at this sample and
+        whose last column is held. By default, they rest at the operating point.
         """
         if self._memory_labels and not self.dt:
             raise InputError(
                 "compute() needs a sampling time to integrate: pass dt= when building."
             )
-        y, reference = self._read(x, reference)
+        given = self._read(x, reference, disturbance)
         with self._turns.lock:
-            u, self._memory = self._step(self._memory, y, reference)
+            u, self._memory = self._step(self._memory, *given)
         return u
 
-    def reset(self, *, last_input: Values | None = None) -> None:
-        """Make `compute` forget all samples, and take the plant to be resting at `last_input`."""
-        frame = self._frame
-        u = (
-            frame.u_op
-            if last_input is None
-            else checks.vector(last_input, frame.inputs, "last_input")
-        )
-        memory = np.zeros(len(self._memory_labels))
-        if self._past:
-            memory[1 : 1 + len(u)] = u - frame.u_op
+    @property
+    def estimate(self) -> Array:
+        """The state (states,) that the estimator expects at the next call of `compute`."""
+        return self._filtered.filter.state(self._memory[self._past : self._observed])
+
+    def reset(self, *, last_input: Values | None = None, estimate: Values | None = None) -> None:
+        """Make `compute` forget all samples, and take the plant to be resting at `last_input`.
+
+        An estimator starts from the state `estimate`. Both default to the operating point.
+        """
+        frame, memory = self._frame, np.zeros(len(self._memory_labels))
+        if last_input is not None:
+            v = checks.vector(last_input, frame.inputs, "last_input") - frame.u_op
+            memory[: self._past] = np.append(0.0, v)[: self._past]
+        if estimate is not None:
+            away = self._filtered.filter.deviation(
+                checks.vector(estimate, frame.states, "estimate")
+            )
+            memory[self._past : self._past + len(away)] = away
         with self._turns.lock:
             self._memory = memory
 
@@ -128,51 +169,75 @@ class Controller(ct.NonlinearIOSystem):
             memory = checks.vector(x, self.state_labels, "The controller's state")
         return self._answer(memory, signals)[0].copy()
 
-    def _read(self, x: Any, reference: Any) -> tuple[Array, Array | None]:
-        return checks.vector(x, self._measured, "The measurement"), self._reference(reference)
+    @property
+    def _filtered(self) -> FilteredObserver:
+        if not isinstance(self._observer, FilteredObserver):
+            raise _NoEstimateError("This controller has no estimate: build it with estimator=.")
+        return self._observer
+
+    def _read(
+        self, x: Any, reference: Any, disturbance: Any = None
+    ) -> tuple[Array, Array | None, Array]:
+        """Return the measurement, and the previews of the reference and of the disturbance."""
+        y, names = checks.vector(x, self._measured, "The measurement"), self._signals.disturbances
+        if disturbance is None:
+            return y, self._reference(reference), self._calm
+        if not names:
+            raise InputError("This controller measures no disturbance: name one in disturbances=.")
+        return y, self._reference(reference), read_preview(disturbance, names, "The disturbance")
 
     def _reference(self, reference: Any) -> Array | None:
+        """Return None if the law need not look for a steady state but the operating point."""
         if reference is None:
-            return self._resting if self._follows else None
-        return checks.vector(reference, self._tracked, "The reference")
+            return self._resting if self._follows or len(self._calm) else None
+        return read_preview(reference, self._tracked, "The reference")
 
-    def _situation(self, memory: Array, y: Array, reference: Array | None) -> Situation:
-        frame, m = self._frame, self.noutputs
+    def _parts(self, signals: Array) -> tuple[Array, Array | None, Array]:
+        """Split this system's inputs into what `_read` returns."""
+        first, last = len(self._measured), self.ninputs - len(self._calm)
+        reference = signals[first:last, None] if self._follows else self._reference(None)
+        return signals[:first], reference, signals[last:, None]
+
+    def _situation(
+        self, memory: Array, y: Array, reference: Array | None, disturbance: Array
+    ) -> Situation:
+        """The first half of a step. Like the second, it also runs on stand-ins."""
         running = memory[0] if self._past else 0.0
-        last_input, x = memory[1 : 1 + m] if self._past else np.zeros(m), y
-        if frame.delays:
-            at_rest = np.tile(y, frame.delays), np.tile(last_input + frame.u_op, frame.delays)
-            x = np.append(y, either(running, memory[1 + m : self._past], np.concatenate(at_rest)))
-        z = self._lift.one(x)
-        if undefined(z):
-            z = frame.observables.lift(x)  # This names the observable in its refusal.
+        last = memory[1 : self._past] if self._past else np.zeros(self.noutputs)
+        own, w = memory[self._past : self._observed], disturbance - self._calm
+        seen = self._observer.correct(own, y, running, last, w[:, 0])
         wanted = None if reference is None else reference - self._resting
-        return Situation(x, z, wanted, last_input, running, memory[self._past :])
+        return Situation(seen, wanted, w, last, running, memory[self._observed :])
 
-    def _step(self, memory: Array, y: Array, reference: Array | None) -> tuple[Array, Array]:
-        now = self._situation(memory, y, reference)
+    def _remembered(self, now: Situation, v: Array, kept: Array) -> Array:
+        """The second half of a step: the next memory, from the law's input and its own memory."""
+        if self._observer.memory_labels:
+            own = self._observer.predict(now.seen.carried, v, now.disturbance[:, 0])
+            kept = np.concatenate([own, kept])
+        return np.concatenate([[1.0], v, kept]) if self._past else kept
+
+    def _step(
+        self, memory: Array, y: Array, reference: Array | None, disturbance: Array
+    ) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
+            now = self._situation(memory, y, reference, disturbance)
             v, kept = self._law(now)
-        u = v + self._frame.u_op
-        if undefined(u):
-            raise InputError(
-                f"The input overflows at {checks.describe_point(self._measured, y)}: the loop "
-                "has diverged."
-            )
-        if not self._past:
-            return u, kept
-        outputs, inputs = np.split(now.x, [len(y) * (self._frame.delays + 1)])
-        history = outputs[: -len(y)], np.append(u, inputs)[: len(inputs)]
-        return u, np.concatenate([[1.0], v, *history, kept])
+            if undefined(u := v + self._frame.u_op):
+                raise InputError(
+                    f"The input overflows at {checks.describe_point(self._measured, y)}: the loop "
+                    "has diverged."
+                )
+            return u, self._remembered(now, v, kept)
 
     def _answer(self, state: Array, signals: Array) -> tuple[Array, Array]:
         """Take a step once, however often python-control asks, so that its answers agree."""
         memory = np.asarray(state, dtype=float)[: len(self._memory_labels)]
         key, answers = np.concatenate([memory, signals]).tobytes(), self._recent.answers
         if (answer := answers.pop(key, None)) is None:
-            y, reference = np.split(signals, [len(self._measured)])
             try:
-                answer = self._step(memory, *self._read(y, reference if self._follows else None))
+                y, reference, disturbance = self._parts(signals)
+                given = self._read(y, reference, disturbance if len(disturbance) else None)
+                answer = self._step(memory, *given)
             except KoopmanError as error:
                 answer = error
         answers[key] = answer
@@ -196,11 +261,3 @@ class Controller(ct.NonlinearIOSystem):
             if self.nstates and np.isfinite(signals).all():
                 return self._frame.u_op.copy()
             raise
-
-
-def _always_defined(signals: Signals) -> bool:
-    program = signals.frame.observables.program
-    return program is not None and not any(
-        op in ("log", "arcsin") or (op == "pow" and (number < 0 or number % 1))
-        for op, _, number in program.steps
-    )

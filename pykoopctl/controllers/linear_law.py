@@ -20,6 +20,12 @@ class LinearLaw(NamedTuple):
     start: Array
 
     @staticmethod
+    def of(memory: Array, v: Array) -> "LinearLaw":
+        """Return the law whose next memory and input are these rows on [m; s], from m = 0."""
+        (A, B), (C, D) = np.hsplit(memory, [len(memory)]), np.hsplit(v, [len(memory)])
+        return LinearLaw(A, B, C, D, 0 * B)
+
+    @staticmethod
     def feedback(K: Array, H: Array, step: float) -> "LinearLaw":
         """v = -K [s; integrals of H s], which are sums of `step` H s unless that is 0."""
         on_state, on_integrals = np.hsplit(K, [H.shape[1]])

@@ -1,7 +1,8 @@
 """The named signals of a model, as a controller sees them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import control as ct
@@ -14,15 +15,21 @@ from pykoopctl.lifting.basis import resolve_observables
 from pykoopctl.models.frame import Frame, frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.symbolic.evaluator import Evaluator
 
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """Each state, and each output without feedthrough, as ``rows[name] @ z + rest[name]``."""
+    """Each state, and each output without feedthrough, as ``rows[name] @ z + rest[name]``.
+
+    The model's own frame is `whole`. `frame` has only the inputs that the controller drives.
+    """
 
     frame: Frame
+    whole: Frame
     rows: Mapping[str, Array]
     rest: Mapping[str, float]
+    disturbances: tuple[str, ...] = ()
 
     @staticmethod
     def of(model: ct.StateSpace | KoopmanLPV) -> "Signals":
@@ -43,7 +50,42 @@ class Signals:
             if not D.any()
         ]
         table += zip(frame.states, phi.recovery, phi.origin, strict=True)
-        return Signals(frame, {n: row for n, row, _ in table}, {n: rest for n, _, rest in table})
+        rows, rests = {n: row for n, row, _ in table}, {n: rest for n, _, rest in table}
+        return Signals(frame, frame, rows, rests)
+
+    def disturbed_by(self, disturbances: Any) -> "Signals":
+        """Return the signals if these inputs, or None, are measured and not driven."""
+        if disturbances is None:
+            return self
+        whole = self.whole
+        names = read_names(disturbances, whole.inputs, "disturbances", "inputs")
+        if not (driven := [j for j, name in enumerate(whole.inputs) if name not in names]):
+            raise InputError("disturbances= names every input; leave at least one to be driven.")
+        frame = whole.sliced(list(range(len(whole.outputs))), driven)
+        return replace(self, frame=replace(frame, delays=whole.delays), disturbances=names)
+
+    @cached_property
+    def order(self) -> list[int]:
+        """For each input of the model, its place among the driven ones and the disturbances."""
+        return [(self.frame.inputs + self.disturbances).index(name) for name in self.whole.inputs]
+
+    @cached_property
+    def disturbance_rest(self) -> Array:
+        return np.array([self.frame.held[name] for name in self.disturbances])
+
+    def inputs(self, v: Array, w: Array) -> Array:
+        """Return the model's physical inputs, from the driven and the disturbing deviations."""
+        return np.concatenate([v, w])[self.order] + self.whole.u_op
+
+    def split(self, B: Array) -> list[Array]:
+        """Return the columns of the driven inputs, and those of the disturbances."""
+        return np.hsplit(B[:, np.argsort(self.order)], [len(self.frame.inputs)])
+
+    @cached_property
+    def slopes(self) -> Array:
+        """∂z/∂x at the operating point."""
+        phi = self.frame.observables
+        return Evaluator(phi.program or phi, len(phi.states)).jacobian(phi.origin)
 
     @property
     def measured(self) -> tuple[str, ...]:
@@ -56,20 +98,25 @@ class Signals:
         return rows, np.array([self.rest[name] for name in names])
 
     def names(self, value: Any, what: str) -> tuple[str, ...]:
-        """Read one signal name, or a list of them."""
-        names = [value] if isinstance(value, str) else value
-        if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
-            raise InputError(f"{what} must name states or outputs, as in [{self.measured[0]!r}].")
-        checks.known_names(names, list(self.rows), what)
-        if not names or len(set(names)) < len(names):
-            raise InputError(f"{what} must name at least one signal, and each only once.")
-        return tuple(names)
+        """Read the name of a state or an output, or a list of them."""
+        return read_names(value, list(self.rows), what, "states or outputs")
 
     def tracked(self, track: Any) -> tuple[str, ...]:
         """Return the signals that a reference is given for: by default, the outputs."""
         if track is not None:
             return self.names(track, "track")
         return tuple(name for name in self.frame.outputs if name in self.rows) or self.measured
+
+
+def read_names(value: Any, known: Sequence[str], what: str, kind: str) -> tuple[str, ...]:
+    """Read one of the `known` names, or a list of them."""
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
+        raise InputError(f"{what} must name {kind}, as in [{known[0]!r}].")
+    checks.known_names(names, known, what)
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"{what} must name at least one signal, and each only once.")
+    return tuple(names)
 
 
 def _plain_frame(model: ct.StateSpace) -> Frame:

@@ -8,10 +8,12 @@ from scipy.sparse import csgraph
 
 from pykoopctl.checks import Array, Timebase, describe_point
 from pykoopctl.controllers.escape import NEAR, escaping_start
+from pykoopctl.controllers.estimation.observer import Observer
+from pykoopctl.controllers.estimation.output_feedback import FilteredObserver
 from pykoopctl.controllers.linear_law import LinearLaw
 from pykoopctl.errors import KoopmanWarning, UnstabilisableError
 from pykoopctl.linear.modes import growth, stuck_modes
-from pykoopctl.models.frame import Tangent, frame_of
+from pykoopctl.models.frame import Frame, Tangent, frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
 
@@ -27,16 +29,25 @@ MISLEADING_MODEL = (
 
 
 def warn_if_unstable(
-    model: KoopmanStateSpace | KoopmanLPV, law: LinearLaw, dt: Timebase, way_out: str
+    model: KoopmanStateSpace | KoopmanLPV,
+    law: LinearLaw,
+    dt: Timebase,
+    way_out: str,
+    observer: Observer | None = None,
 ) -> None:
     """Warn the user of the function that calls this. The model's frame must have a tangent.
 
     The law runs at `dt`, and reads the state of the plant for an LPV model, and otherwise z.
     """
-    frame = frame_of(model)
+    frame = frame_of(model) if observer is None else observer.signals.frame
     assert frame.tangent is not None
     plant = frame.tangent.sampled(dt) if dt and not frame.tangent.dt else frame.tangent
-    local = law if isinstance(model, KoopmanLPV) else law.on_states(frame.observables)
+    lifted, filtered = not isinstance(model, KoopmanLPV), isinstance(observer, FilteredObserver)
+    if isinstance(observer, FilteredObserver):
+        local = observer.around(law, lifted)
+        way_out += " The model of estimator= counts as well."
+    else:
+        local = law.on_states(frame.observables) if lifted else law
     if (pole := unstable_pole(plant, local)) is not None:
         size = f"modulus 1 + {abs(pole) - 1:.3g}" if dt else f"real part {pole.real:.3g}"
         message = (
@@ -44,7 +55,11 @@ def warn_if_unstable(
             f"the plant's own Jacobian is unstable, with a pole of {size}. "
             f"{way_out if _stabilisable(frame.tangent) else _OUT_OF_REACH}"
         )
-    elif _decays(plant, local) and (start := _escape(model, law, dt)) is not None:
+    elif (
+        not filtered
+        and _decays(plant, local)
+        and (start := _escape(model, frame, law, dt)) is not None
+    ):
         message = (
             "This controller leaves the plant unstable, except very near the operating point: "
             f"without bounds, the loop runs away from {describe_point(frame.states, start)}, "
@@ -60,7 +75,7 @@ def unstable_pole(plant: Tangent, law: LinearLaw) -> complex | None:
     loop = law.around(plant)
     if not np.isfinite(loop).all():
         return complex(np.inf)
-    # ErrorSystem that do not feed each other are balanced one by one, so that no unit matters.
+    # Parts that do not feed each other are balanced one by one, so that no unit matters.
     count, part = csgraph.connected_components(loop != 0, connection="strong")
     blocks = [linalg.matrix_balance(loop[np.ix_(part == i, part == i)])[0] for i in range(count)]
     poles = [(complex(pole), block) for block in blocks for pole in linalg.eigvals(block)]
@@ -92,9 +107,10 @@ def _stabilisable(plant: Tangent) -> bool:
     return True
 
 
-def _escape(model: KoopmanStateSpace | KoopmanLPV, law: LinearLaw, dt: Timebase) -> Array | None:
+def _escape(
+    model: KoopmanStateSpace | KoopmanLPV, frame: Frame, law: LinearLaw, dt: Timebase
+) -> Array | None:
     """Try a law that reads more than the states, on the region of the model's bound or lifting."""
-    frame = frame_of(model)
     if isinstance(model, KoopmanLPV) or not frame.equations or model.nstates == len(frame.states):
         return None
     extent = frame.equations.extent

@@ -1,4 +1,4 @@
-"""The weights of a quadratic cost, from any of the forms in which users give them."""
+"""Weights of a quadratic cost, and covariances, from any of the forms that users give."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,7 +16,17 @@ _ROUND_OFF = 1e-8
 NOISE = 1e-14
 
 
-def weight(value: Any, names: Sequence[str], what: str, *, definite: bool = False) -> Array:
+def covariance(value: Any, names: Sequence[str], what: str, *, definite: bool = False) -> Array:
+    """Read a covariance, in any of the forms of a weight."""
+    W = weight(value, names, what, definite=definite, noun="variance")
+    if not W.any():
+        raise InputError(f"{what} must be positive for at least one of {checks.listing(names)}.")
+    return W
+
+
+def weight(
+    value: Any, names: Sequence[str], what: str, *, definite: bool = False, noun: str = "weight"
+) -> Array:
     """Return a symmetric matrix from a number, a diagonal, a matrix or a dict by name."""
     if isinstance(value, Mapping):
         checks.known_names(value, names, what)
@@ -35,13 +45,13 @@ def weight(value: Any, names: Sequence[str], what: str, *, definite: bool = Fals
     W = (W + W.T) / 2
     if definite and (np.diag(W).min() <= 0 or np.linalg.eigvalsh(unit)[0] <= NOISE):
         raise InputError(
-            f"{what} must be positive definite: give each of {checks.listing(names)} a weight "
+            f"{what} must be positive definite: give each of {checks.listing(names)} a {noun} "
             "above zero."
         )
     if np.linalg.eigvalsh(unit)[0] < -_ROUND_OFF:
         raise InputError(
             f"{what} must be positive semidefinite, but has the eigenvalue "
-            f"{np.linalg.eigvalsh(W)[0]:.3g}. A negative weight rewards an error."
+            f"{np.linalg.eigvalsh(W)[0]:.3g}. Make no {noun} negative."
         )
     return W
 

@@ -6,6 +6,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.controllers.controller import Controller
 from pykoopctl.controllers.threads import PerThread
@@ -13,7 +14,9 @@ from pykoopctl.errors import InputError
 from pykoopctl.loops.wiring import Wiring, advance, observe, require_plant
 
 
-def closed_loop(plant: ct.NonlinearIOSystem, controller: Controller) -> ct.NonlinearIOSystem:
+def closed_loop(
+    plant: ct.NonlinearIOSystem, controller: Controller, *, sensor_noise: bool = False
+) -> ct.NonlinearIOSystem:
     """Join a controller to a plant, for `control.input_output_response`.
 
     The controller is evaluated once a sample. Under a sampled controller, a continuous-time plant
@@ -23,7 +26,10 @@ def closed_loop(plant: ct.NonlinearIOSystem, controller: Controller) -> ct.Nonli
     ----------
     plant : control.NonlinearIOSystem
     controller : Controller
-        From `state_feedback` or `mpc`.
+        From `state_feedback` or `mpc`. With an estimator, it is fed the signals that this measures.
+    sensor_noise : bool
+        End the loop's inputs with one called ``<name>_noise`` for each signal that is fed back. It
+        is added to what the controller reads, and not to the loop's outputs.
 
     Returns
     -------
@@ -41,10 +47,14 @@ def closed_loop(plant: ct.NonlinearIOSystem, controller: Controller) -> ct.Nonli
     array([2.  , 0.04])
     """
     wiring = Wiring(require_plant(plant), controller)
-    references = controller.input_labels[len(wiring.read) :]
+    measured, given = len(wiring.read), controller.ninputs - len(wiring.disturbing)
+    references = controller.input_labels[measured:given]
+    noisy = controller.input_labels[: measured * checks.flag(sensor_noise, "sensor_noise")]
     loop = _Loop(wiring, controller, len(references))
     labels = {
-        "inputs": references + [plant.input_labels[i] for i in wiring.others],
+        "inputs": references
+        + [plant.input_labels[i] for i in wiring.others]
+        + [f"{name}_noise" for name in noisy],
         "outputs": (plant.output_labels or plant.state_labels)
         + [plant.input_labels[i] for i in wiring.driven],
         "states": plant.state_labels + controller.state_labels,
@@ -80,9 +90,11 @@ class _Loop:
     def _signals(self, t: float, state: Array, given: Array, params: Any) -> tuple[Array, ...]:
         """Return the plant's state and inputs, and the controller's next state."""
         n, state = self.wiring.plant.nstates, np.asarray(state, dtype=float)
-        x, others = state[:n], given[self.references :]
-        y = self.wiring.measure(t, x, others, params)
-        u, memory = self.controller._answer(state[n:], np.append(y, given[: self.references]))
+        ends = [self.references, self.references + len(self.wiring.others)]
+        x, (references, others, noise) = state[:n], np.split(given, ends)
+        y = self.wiring.measure(t, x, others, params) + (noise if len(noise) else 0.0)
+        signals = np.concatenate([y, references, others[self.wiring.disturbing]])
+        u, memory = self.controller._answer(state[n:], signals)
         return x, self.wiring.inputs(u, others), memory if len(memory) else 0 * state[n:]
 
     def update(self, t: float, state: Array, given: Array, params: Any) -> Array:

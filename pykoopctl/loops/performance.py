@@ -153,7 +153,9 @@ def _shared_point(controllers: Mapping[str, Controller], wirings: Mapping[str, W
         frame, x = controllers[name]._frame, np.full(wiring.plant.nstates, np.nan)
         if not frame.observables.origin.any():
             x[:] = 0.0
-        elif not wiring.reads_outputs:
+        elif set(frame.states) <= set(states := wiring.plant.state_labels):
+            x[[states.index(name) for name in frame.states]] = frame.observables.origin
+        elif not wiring.reads_outputs and len(wiring.read) == len(frame.states):
             x[wiring.read] = frame.observables.origin
         points.append(np.append(x, wiring.inputs(frame.u_op, wiring.resting)))
     if not np.allclose(points, points[0], rtol=1e-6, atol=0):

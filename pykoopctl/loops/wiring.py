@@ -12,6 +12,7 @@ from scipy import integrate
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.controllers.controller import Controller
+from pykoopctl.controllers.estimation.output_feedback import FilteredObserver
 from pykoopctl.errors import InputError, KoopmanError
 from pykoopctl.models.frame import Framed
 from pykoopctl.simulation.prediction import INTEGRATION
@@ -45,13 +46,23 @@ class Wiring:
         self.plant, self.dt = plant, _common_timebase(plant.dt, controller.dt)
         states, outputs = plant.state_labels, plant.output_labels
         sources = [outputs] if controller._frame.delays else [states, outputs]
+        if isinstance(controller._observer, FilteredObserver):
+            sources = [outputs, states, outputs + states]
         source, self.read = _matched(controller._measured, sources, "reads")
-        self.reads_outputs = source is outputs
-        _, self.driven = _matched(controller.output_labels, [plant.input_labels], "drives")
+        self.reads_outputs = source is not states and bool(outputs)
+        signals, labels = controller._signals, controller.output_labels
+        names = [[*labels, *signals.disturbances][j] for j in signals.order]
+        _, found = _matched(
+            names, [plant.input_labels], "drives or measures" if signals.disturbances else "drives"
+        )
+        self.driven = [found[names.index(name)] for name in labels]
         self.others = [i for i in range(plant.ninputs) if i not in self.driven]
+        #: Where, among the others, the controller's disturbances are.
+        self.disturbing = [self.others.index(found[names.index(n)]) for n in signals.disturbances]
         self._u_op, held = controller._frame.u_op, controller._frame.held
         #: Where the inputs that the controller does not drive rest.
         self.resting = np.array([held.get(plant.input_labels[i], 0.0) for i in self.others])
+        self.resting[self.disturbing] = signals.disturbance_rest
 
     def inputs(self, u: Array, others: Array) -> Array:
         """Return all the plant's inputs, from the controller's and the rest."""
@@ -63,8 +74,8 @@ class Wiring:
         if not self.reads_outputs:
             return x[self.read]
         y, nudged = (
-            observe(self.plant, t, x, self.inputs(self._u_op + nudge, others), params)[self.read]
-            for nudge in (0.0, 0.1)
+            np.append(observe(self.plant, t, x, self.inputs(u, others), params), x)[self.read]
+            for u in (self._u_op, self._u_op + 0.1)
         )
         if not np.array_equal(y, nudged, equal_nan=True):
             raise InputError(

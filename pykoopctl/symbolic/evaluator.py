@@ -1,9 +1,11 @@
 """Formulas on one point or a few, fast enough to run at every sample."""
 
+import contextlib
 import math
 import operator
 from collections import defaultdict
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ from pykoopctl.symbolic.program import Map, Program
 
 #: One NumPy call on gathered operands costs about as much as this many operations on floats.
 _CALL = 25
+#: Floats raise these. NumPy then says which values are undefined.
+_UNDEFINED = ArithmeticError, ValueError
 _ON_FLOATS: dict[str, Callable[..., float]] = {
     "add": operator.add,
     "mul": operator.mul,
@@ -34,7 +38,6 @@ class Evaluator:
 
     def __init__(self, function: Map, arity: int) -> None:
         self.function, self.arity = function, arity
-        self._slopes: Evaluator | None = None
         self._layers: list[tuple[Any, ...]] | None = None
         self._steps: list[tuple[Any, ...]] | None = None
         if isinstance(function, Program):
@@ -67,16 +70,30 @@ class Evaluator:
                 raise NoFormulaError("it calls a Python function that has no formula")
             return np.array(self.function.run(point), dtype=object)
         if self._steps is not None:
-            values = point.tolist() + self._start
-            try:
-                for op, place, a, b in self._steps:
-                    values[place] = op(values[a]) if b is None else op(values[a], values[b])
-                return np.array([values[i] for i in self._outputs], dtype=float)
-            except (ArithmeticError, ValueError):
-                pass  # NumPy says which values are undefined.
+            with contextlib.suppress(*_UNDEFINED):
+                return np.array(self._on_floats(point.tolist()), dtype=float)
         elif self._layers is not None:
             return self._layered(np.concatenate([point, self._column[:, 0]]))
         return self(point[:, None])[:, 0]
+
+    def iterate(self, start: Array, inputs: Array, added: Array) -> Array:
+        """Return the states (steps + 1, values) of x⁺ = function([x; a row of inputs]) + added."""
+        if self._steps is not None:
+            rows, extra = [start.tolist()], added.tolist()
+            with contextlib.suppress(*_UNDEFINED):
+                for row in inputs.tolist():
+                    rows.append([*map(operator.add, self._on_floats(rows[-1] + row), extra)])
+                return np.array(rows, dtype=float)
+        states = [start]
+        for row in inputs:
+            states.append(self.one(np.concatenate([states[-1], row])) + added)
+        return np.array(states)
+
+    def _on_floats(self, arguments: list[float]) -> list[float]:
+        values = arguments + self._start
+        for op, place, a, b in self._steps or ():
+            values[place] = op(values[a]) if b is None else op(values[a], values[b])
+        return [values[i] for i in self._outputs]
 
     def __call__(self, points: Array) -> Array:
         """Map (arity, points) to (values, points)."""
@@ -92,10 +109,18 @@ class Evaluator:
 
     def jacobians(self, points: Array) -> Array:
         """Map (arity, points) to (points, values, arity); a slope that is undefined counts as 0."""
-        if self._slopes is None:
-            self._slopes = Evaluator(_slopes_of(self), self.arity)
-        slopes = self._slopes(points).reshape(self.arity, -1, points.shape[1]).T
+        slopes = self.slopes(points).reshape(self.arity, -1, points.shape[1]).T
         return np.where(np.isfinite(slopes), slopes, 0.0)
+
+    def jacobian(self, point: Array) -> Array:
+        """Map (arity,) to (values, arity), as `jacobians` does, or on stand-ins."""
+        slopes = self.slopes.one(point).reshape(self.arity, -1).T
+        return slopes if slopes.dtype == object else np.where(np.isfinite(slopes), slopes, 0.0)
+
+    @cached_property
+    def slopes(self) -> "Evaluator":
+        """The derivatives of all values, by each argument in turn."""
+        return Evaluator(_slopes_of(self), self.arity)
 
     def _differences(self, points: Array) -> Array:
         sizes = np.maximum(np.abs(points).max(axis=1), 1e-3)

@@ -56,6 +56,8 @@ def control() -> ct.NonlinearIOSystem:
     kc.optimal_feedback(kc.lift(plant), Q, 1, region, starts={"x": (-0.5, 0.5)}).compute([0.5])
     mpc = kc.mpc(model, 5, np.eye(1), 1, state_bounds={"x": (-1, None)}, rate_bounds=(-1, 1))
     mpc.compute({"x": 0.5}, [0.1])
+    estimator = kc.kalman(model, process_noise={"x": 0.1}, sensor_noise=0.01, measured="x")
+    kc.mpc(model, 5, 1, 0, estimator=estimator, move_weight=1, moves=2).compute(0.5, [[0, 1]])
     kc.compare_controllers(plant, {"mpc": mpc}, [0, 0.1], [[0.5, 0.2]], Q, 1)["mpc"]["cost"]
     basin: kc.Basin = kc.region_of_attraction(plant, feedback, region, params={}, time_limit=0.1)
     basin.contains([0.0])

@@ -7,6 +7,8 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.controllers.constraints import deviations, intervals
+from pykoopctl.controllers.estimation.kalman import Estimator
+from pykoopctl.controllers.estimation.output_feedback import DRIFT_SHARE, observer_for
 from pykoopctl.controllers.feedback.static_gain import Feedback, FeedbackController
 from pykoopctl.controllers.signals import linear_model, sampling_time
 from pykoopctl.controllers.stability import MISLEADING_MODEL, unstable_pole, warn_if_unstable
@@ -21,6 +23,8 @@ def state_feedback(
     *,
     track: Names | None = None,
     input_bounds: Bounds | None = None,
+    estimator: Estimator | None = None,
+    disturbances: Names | None = None,
     dt: float | None = None,
     name: str | None = None,
 ) -> FeedbackController:
@@ -39,6 +43,12 @@ def state_feedback(
         The states or outputs that follow a reference. Each adds an input ``<name>_ref``.
     input_bounds : (lower, upper) or dict, optional
         The input is clipped to these, and integrals stop while they would push it further out.
+    estimator : Estimator, optional
+        From `kalman`. The controller then reads its measurements in place of the state. With
+        integral action, it also estimates a constant disturbance.
+    disturbances : str or list of str, optional
+        Inputs that are measured and not driven, and that K has no rows for. The steady state
+        makes up for them.
     dt : float, optional
         For a continuous-time model: run at this sampling time, with the same K.
     name : str, optional
@@ -46,7 +56,8 @@ def state_feedback(
     Returns
     -------
     FeedbackController
-        A `control.NonlinearIOSystem` with ``compute(x, reference=None)``, ``reset()`` and ``K``.
+        A `control.NonlinearIOSystem` with ``compute(x, reference=None, disturbance=None)``,
+        ``reset()`` and ``K``.
 
     Warns
     -----
@@ -61,11 +72,19 @@ def state_feedback(
     array([-2.])
     """
     A, B, signals = linear_model(model)
+    signals = signals.disturbed_by(disturbances)
+    B, B_disturbance = signals.split(B)
     frame, (n, m) = signals.frame, B.shape
     dt, tracked = sampling_time(model.dt, dt), signals.tracked(track)
     if isinstance(K, tuple) and len(K) == 3 and np.ndim(K[0]) == 2:
         raise InputError("lqr() returns K, S and E. Pass K alone: K, _, _ = lqr(...).")
-    integral = checks.real_array(K, "K").size > m * n
+    K = checks.real_array(K, "K")
+    if signals.disturbances and K.ndim == 2 and len(K) > m:
+        raise InputError(
+            f"K must have a row for each of {checks.listing(frame.inputs)}, and none for "
+            f"disturbances=. Design it on model[:, {list(frame.inputs)}]."
+        )
+    integral = K.size > m * n
     if integral and track is None:
         raise InputError(
             f"K must have shape {(m, n)}, a column for each observable. If it has integral action, "
@@ -82,16 +101,21 @@ def state_feedback(
         K[:, n:],
         about @ target.state,
         about @ target.reference,
+        about @ target.drift @ B_disturbance,
         H,
         deviations(lower, upper, frame.u_op),
         1.0 if model.dt else dt,
         [f"{label}_integral" for label in tracked if integral],
     )
+    observer = observer_for(
+        signals, estimator, dt, DRIFT_SHARE * integral, track, "Integral action"
+    )
     if frame.tangent:
+        follows = track is not None or disturbances is not None
         way_out = f"Choose another K, and check its sign: u = u_op - K z. {MISLEADING_MODEL}"
-        if dt and not model.dt:
-            unsampled = replace(law, step=0.0).linear(track is not None)
+        if dt and not model.dt and estimator is None:
+            unsampled = replace(law, step=0.0).linear(follows)
             if unstable_pole(frame.tangent, unsampled.on_states(frame.observables)) is None:
                 way_out = "Sampling is the cause: shorten dt, or design K on model.sample(dt)."
-        warn_if_unstable(model, law.linear(track is not None), dt, way_out)
-    return FeedbackController(law, signals, track, dt, name)
+        warn_if_unstable(model, law.linear(follows), dt, way_out, observer)
+    return FeedbackController(law, signals, track, dt, name, observer)

@@ -14,12 +14,16 @@ from pykoopctl.symbolic.program import Program
 
 @dataclass(eq=False)
 class Feedback:
-    """v = clip(-K z - K_integral·integrals + what holds the steady state of a reference)."""
+    """v = clip(-K z - K_integral·integrals + what holds the steady state that is asked for).
+
+    Of a preview, only the present counts.
+    """
 
     K: Array
     K_integral: Array
     from_state: Array
     from_reference: Array
+    from_disturbance: Array
     H: Array
     input_range: tuple[Array, Array]
     #: What an error adds to its integral in one sample; 0 in continuous time.
@@ -37,11 +41,12 @@ class Feedback:
     def __call__(self, now: Situation) -> tuple[Array, Array]:
         wanted = -self.K @ now.z - self.K_integral @ now.memory
         if now.reference is not None:
-            wanted = wanted + self.from_state @ now.z + self.from_reference @ now.reference
+            wanted = wanted + self.from_state @ now.z + self.from_reference @ now.reference[:, 0]
+            wanted = wanted + self.from_disturbance @ now.disturbance[:, 0]
         v = clip(wanted, *self.input_range)
         if now.reference is None or not self.memory_labels:
             return v, now.memory
-        error = self.H @ now.z - now.reference
+        error = self.H @ now.z - now.reference[:, 0]
         clipped = shortfall(wanted, *self.input_range)
         error = error * (1 - is_positive(clipped @ self.K_integral * error))
         return v, now.memory + self.step * error if self.step else error
@@ -65,8 +70,7 @@ class FeedbackController(Controller):
         """
 
         def step(arguments: list) -> Array:
-            ends = [len(self._measured), self.ninputs]
-            y, reference, memory = np.split(np.array(arguments, dtype=object), ends)
-            return np.concatenate(self._step(memory, y, reference if self._follows else None))
+            signals, memory = np.split(np.array(arguments, dtype=object), [self.ninputs])
+            return np.concatenate(self._step(memory, *self._parts(signals)))
 
         return Program.record(step, self.ninputs + len(self._memory_labels))

@@ -9,7 +9,10 @@ from pykoopctl import checks
 from pykoopctl.certification.error_system import ErrorSystem
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.controllers.constraints import Limits, read_rows
-from pykoopctl.controllers.predictive.condensed import LinearPlanner
+from pykoopctl.controllers.estimation.kalman import Estimator
+from pykoopctl.controllers.estimation.output_feedback import DRIFT_SHARE, observer_for
+from pykoopctl.controllers.predictive.condensed import MAX_ENTRIES, LinearPlanner
+from pykoopctl.controllers.predictive.cost import Cost
 from pykoopctl.controllers.predictive.gauss_newton import GaussNewtonPlanner
 from pykoopctl.controllers.predictive.optimal_control import OptimalControl, Planner
 from pykoopctl.controllers.predictive.receding_horizon import (
@@ -22,18 +25,13 @@ from pykoopctl.controllers.predictive.tightening import Tube
 from pykoopctl.controllers.signals import Signals, linear_model, sampling_time
 from pykoopctl.controllers.stability import MISLEADING_MODEL, warn_if_unstable
 from pykoopctl.controllers.steady_state import require_reachable
-from pykoopctl.controllers.weights import NOISE, state_weight, weight
-from pykoopctl.errors import InputError, UnstabilisableError
-from pykoopctl.linear.matrices import square_root
+from pykoopctl.errors import InputError
 from pykoopctl.linear.recursion import zero_order_hold
-from pykoopctl.linear.riccati import regulator
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.typing import Constraints, Names, Weight
 
 MAX_MOVES = 1000
 MAX_ROWS = 5000
-_MAX_ENTRIES = 50_000_000
-_GAIN = 0.3
 _ITERATIONS = 5
 
 
@@ -51,16 +49,21 @@ def mpc(
     terminal_cost: Weight | None = None,
     track: Names | None = None,
     offset_free: bool | float = False,
+    estimator: Estimator | None = None,
+    disturbances: Names | None = None,
+    move_weight: Weight | None = None,
+    moves: int | None = None,
     iterations: int | None = None,
+    warm_start: bool = False,
     dt: float | None = None,
     name: str | None = None,
 ) -> PredictiveController:
     """Return the controller that minimises Σ (xᵀQx + uᵀRu) + x_NᵀP x_N at every sample.
 
-    Here x and u are deviations from the operating point, or from the model's steady state for the
-    reference. On an LTI model that is one QP, set up once. On a `KoopmanLPV` it is a few
-    Gauss-Newton steps, which find a local optimum. If hard bounds cannot be kept, the controller
-    raises `InfeasibleError`.
+    Here x and u are deviations from the operating point, or from the model's steady state for that
+    step's reference and disturbance. On an LTI model that is one QP, set up once. On a `KoopmanLPV`
+    it is a few Gauss-Newton steps, which find a local optimum. If hard bounds cannot be kept, the
+    controller raises `InfeasibleError`.
 
     Parameters
     ----------
@@ -86,9 +89,21 @@ def mpc(
     offset_free : bool or float
         Estimate the model's error as a constant, so that a loop that settles has no offset. A
         number up to 1 is the share of each new error that the estimate takes up; True is 0.3.
+    estimator : Estimator, optional
+        From `kalman`. The controller then reads its measurements in place of the state. With
+        `offset_free`, it also estimates a constant disturbance.
+    disturbances : str or list of str, optional
+        Inputs that are measured and not driven. Weights and bounds are for the other inputs.
+    move_weight : float, array or dict, optional
+        The weight on the input's change from one sample to the next. With it, R may be zero.
+    moves : int, optional
+        How many inputs are free. The last of them is held to the end of the horizon.
     iterations : int, optional
         For a `KoopmanLPV`: the most Gauss-Newton steps, 5 by default. More are taken while a hard
         bound is broken.
+    warm_start : bool
+        For a `KoopmanLPV`: keep each plan in the controller's memory and start the next from it,
+        which is several times faster. An LTI model's QP is solved exactly either way.
     dt : float, optional
         The sampling time, which a continuous-time model needs.
     name : str, optional
@@ -96,8 +111,8 @@ def mpc(
     Returns
     -------
     PredictiveController
-        A `control.NonlinearIOSystem` with ``compute(x, reference=None)``, ``plan(x,
-        reference=None)``, ``reset()`` and ``violation``.
+        A `control.NonlinearIOSystem` with ``compute(x, reference=None, disturbance=None)``,
+        ``plan`` with the same arguments, ``reset()`` and ``violation``.
 
     Warns
     -----
@@ -112,17 +127,23 @@ def mpc(
     """
     nonlinear = isinstance(model, KoopmanLPV)
     signals = Signals.of(model) if nonlinear else linear_model(model)[2]
+    signals = signals.disturbed_by(disturbances)
     frame, tracked = signals.frame, signals.tracked(track)
     horizon = checks.integer(horizon, "horizon", least=1, most=MAX_MOVES // len(frame.inputs))
     if not (dt := sampling_time(model.dt, dt)):
         raise InputError("The model is in continuous time, so mpc() needs dt=, its sampling time.")
-    Q, R = state_weight(Q, signals, "Q"), weight(R, frame.inputs, "R", definite=True)
-    P = None if terminal_cost is None else state_weight(terminal_cost, signals, "terminal_cost")
-    gain = _estimator_gain(offset_free)
+    moves = horizon if moves is None else checks.integer(moves, "moves", least=1, most=horizon)
+    cost = Cost.of(signals, Q, R, move_weight, terminal_cost)
+    gain, warm_start = _estimator_gain(offset_free), checks.flag(warm_start, "warm_start")
     if iterations is not None and not nonlinear:
         raise InputError("iterations= is for a KoopmanLPV; an LTI model needs only one QP.")
     if tighten is not None and (gain or soft is not None):
         raise InputError("soft= and offset_free= would each void what tighten= promises; drop one.")
+    if tighten is not None and estimator is not None:
+        raise InputError(
+            "estimator= would void what tighten= promises, which needs the exact state; drop one."
+        )
+    observer = observer_for(signals, estimator, dt, gain, track, "offset_free=")
 
     rows = read_rows(input_bounds, signals, "input_bounds")
     rows += read_rows(state_bounds, signals, "state_bounds")
@@ -132,40 +153,45 @@ def mpc(
     limits = Limits.of(rows, signals, horizon) if tube is None else tube.tightened(rows)
 
     if nonlinear:
-        relifted = Relifted(model, dt)
-        (A, B, C), back = relifted.linearised(relifted.rest), frame.observables.recovery
+        relifted = Relifted(model, signals, dt)
+        A, B, C = relifted.linearised(relifted.rest, signals.disturbance_rest)
+        B_disturbance, back = np.zeros((len(A), 0)), frame.observables.recovery
     else:
         A, B = _discrete(model, dt)
+        B, B_disturbance = signals.split(B)
         C = back = np.eye(len(A))
-    H = signals.select(tracked)[0]
-    if track is not None and len(H) <= len(R) and not nonlinear:
+    H, system = signals.select(tracked)[0], (A, B, B_disturbance)
+    if track is not None and len(H) <= len(frame.inputs) and not nonlinear:
         require_reachable(A - np.eye(len(A)), B, H, tracked)
-    K, S = _tail(A, B, C.T @ Q @ C, R, needed=P is None)
-    on_z, on_v, last = (square_root(W, noise=NOISE).T for W in (Q, R, S if P is None else P))
-    terminal = last @ back if P is None else last
-    problem = OptimalControl(horizon, on_z, on_v, terminal, limits, _penalty(soft, limits), H)
+    K, roots = cost.roots(A, B, C, back)
+    limits, penalty = limits.held_after(moves), _penalty(soft, limits)
+    problem = OptimalControl(horizon, moves, *roots, limits, penalty, H)
 
     planner: Planner
     if nonlinear:
         steps = _ITERATIONS if iterations is None else iterations
         steps = checks.integer(steps, "iterations", least=1, most=1000)
-        planner = GaussNewtonPlanner(relifted, K, problem, steps)
+        planner = GaussNewtonPlanner(relifted, K, problem, steps, warm_start)
     else:
-        planner = LinearPlanner(A, B, K, problem, frame.observables, bool(gain))
+        planner = LinearPlanner(system, K, problem, frame.observables, bool(gain))
     law = RecedingHorizon(planner, problem, frame.states, gain, tube)
-    controller = PredictiveController(law, signals, track, dt, name)
+    controller = PredictiveController(law, signals, track, dt, name, observer)
 
     if frame.tangent:
         if not isinstance(planner, LinearPlanner):
             # Next to the operating point, Gauss-Newton solves the problem of the Jacobian.
-            planner = LinearPlanner(A, B, K, problem.through(C), frame.observables, bool(gain))
-        linear = linear_horizon(planner, gain, not nonlinear and (track is not None or gain > 0))
-        warn_if_unstable(model, linear, dt, _way_out(nonlinear, P is not None, gain, limits))
+            planner = LinearPlanner(system, K, problem.through(C), frame.observables, bool(gain))
+        follows = track is not None or disturbances is not None or gain > 0
+        linear = linear_horizon(planner, gain, follows and not nonlinear)
+        way_out = _way_out(nonlinear, cost.P is not None, gain, problem)
+        warn_if_unstable(model, linear, dt, way_out, observer)
     return controller
 
 
-def _way_out(nonlinear: bool, terminal_cost: bool, gain: float, limits: Limits) -> str:
+def _way_out(nonlinear: bool, terminal_cost: bool, gain: float, problem: OptimalControl) -> str:
+    limits = problem.limits
     advice = {
+        "Allow more moves=.": problem.moves < problem.horizon,
         "Use a longer horizon, or leave terminal_cost= out.": terminal_cost,
         "Part the bounds that are equal, or design without what they lock.": np.any(
             limits.lower == limits.upper
@@ -178,7 +204,7 @@ def _way_out(nonlinear: bool, terminal_cost: bool, gain: float, limits: Limits) 
 
 def _estimator_gain(offset_free: Any) -> float:
     if isinstance(offset_free, bool | np.bool_):
-        return _GAIN * bool(offset_free)
+        return DRIFT_SHARE * bool(offset_free)
     if (gain := checks.positive(offset_free, "offset_free")) > 1:
         raise InputError(f"offset_free must be True, or a share of at most 1, not {gain:g}.")
     return gain
@@ -195,7 +221,7 @@ def _penalty(soft: Any, limits: Limits) -> Array:
 def _require_size(signals: Signals, horizon: int, rows: int) -> None:
     n, m = len(signals.frame.observables), len(signals.frame.inputs)
     checks.integer(horizon * rows, "The horizon times the number of bounds", most=MAX_ROWS)
-    if horizon * n * (horizon * m + 2 * n) > _MAX_ENTRIES:
+    if horizon * n * (horizon * m + 2 * n) > MAX_ENTRIES:
         raise InputError(
             f"A prediction of {n:,} observables over {horizon:,} steps needs too much memory. Use "
             "a shorter horizon or fewer observables."
@@ -205,15 +231,3 @@ def _require_size(signals: Signals, horizon: int, rows: int) -> None:
 def _discrete(model: ct.StateSpace, dt: Timebase) -> tuple[Array, Array]:
     A, B, _ = linear_model(model)
     return (A, B) if model.dt else zero_order_hold(A, B, dt)
-
-
-def _tail(A: Array, B: Array, Q: Array, R: Array, *, needed: bool) -> tuple[Array, Array]:
-    """Return the LQR's gain and cost; zeros if there is none and its cost is not `needed`."""
-    try:
-        return regulator(A, B, Q, R, True)
-    except UnstabilisableError as error:
-        if needed:
-            raise UnstabilisableError(
-                f"{error} To plan over the horizon all the same, pass terminal_cost=."
-            ) from None
-        return np.zeros(B.T.shape), np.zeros(A.shape)

@@ -1,55 +1,57 @@
 """An LPV model as a map from sample to sample, lifted anew at each, with its residual."""
 
-import contextlib
+from functools import partial
 
 import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.controllers.predictive.optimal_control import OptimalControl
+from pykoopctl.controllers.sampling import sampled_update
+from pykoopctl.controllers.signals import Signals
 from pykoopctl.controllers.steady_state import steady_state
 from pykoopctl.errors import InputError
-from pykoopctl.lifting.basis import probe_points
 from pykoopctl.lifting.relifting import plant_of_model
-from pykoopctl.models.discretisation import MAX_SUBSTEPS, HeldFlow, choose_substeps, runge_kutta
-from pykoopctl.models.dynamics import Dynamics
-from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of
 from pykoopctl.symbolic.evaluator import Evaluator
-from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.program import Map, Program
 
 _NEWTON_STEPS = 60
 
 
 class Relifted:
-    """x⁺ = step([x; u]) in physical units, and z = lift(x).
+    """x⁺ = step([x; u; disturbances]) in physical units, and z = lift(x).
 
     Since z⁺ = A z + B v + r is Φ(x⁺), the recursion needs only the few states, not all of z.
     """
 
-    def __init__(self, lpv: KoopmanLPV, dt: Timebase) -> None:
-        self.frame = frame = frame_of(lpv)
+    def __init__(self, lpv: KoopmanLPV, signals: Signals, dt: Timebase) -> None:
+        self.frame = frame = signals.frame
         phi, self.size = frame.observables, len(frame.states)
-        self.rest = frame.rest
-        self.step = Evaluator(_sampled(lpv, dt, self.rest), len(frame.signals))
+        self.rest, self.disturbance_rest = frame.rest, signals.disturbance_rest
+        update = sampled_update(
+            plant_of_model(lpv), dt, signals.whole.rest, internals_of(lpv).region
+        )
+        order = [*range(self.size), *(self.size + j for j in signals.order)]
+        self.step = Evaluator(_reordered(update, order), len(order))
         self.lift = Evaluator(phi.program or phi, self.size)
 
-    def linearised(self, point: Array) -> tuple[Array, Array, Array]:
+    def linearised(self, point: Array, disturbance: Array) -> tuple[Array, Array, Array]:
         """Return ∂x⁺/∂x, ∂x⁺/∂u and ∂z/∂x at [x; u]."""
-        slopes, n = self.step.jacobians(point[:, None])[0], self.size
-        return slopes[:, :n], slopes[:, n:], self.lift.jacobians(point[:n, None])[0]
+        slopes, n = self.step.jacobian(np.append(point, disturbance)), self.size
+        return slopes[:, :n], slopes[:, n : len(point)], self.lift.jacobian(point[:n])
 
-    def equilibrium(self, problem: OptimalControl, reference: Array, drift: Array) -> Array:
+    def equilibrium(
+        self, problem: OptimalControl, reference: Array, drift: Array, disturbance: Array
+    ) -> Array:
         """Return the [x; u] at rest at which H z meets the reference, by Newton's method."""
-        point, n, H = self.rest, self.size, problem.H
+        point, n, H, (on_z, on_v) = self.rest, self.size, problem.H, problem.target_roots
         for _ in range(_NEWTON_STEPS):
-            A, B, C = self.linearised(point)
-            roots = problem.state_root @ C, problem.input_root
-            target = steady_state(A - np.eye(n), B, H @ C, roots)
+            A, B, C = self.linearised(point, disturbance)
+            target = steady_state(A - np.eye(n), B, H @ C, (on_z @ C, on_v))
             # The step is taken from the operating point, so that spare inputs stay near theirs.
             x, away = point[:n], point - self.rest
-            moving = self.step.one(point) + drift - x
+            moving = self.step.one(np.append(point, disturbance)) + drift - x
             offset = moving - (A - np.eye(n)) @ away[:n] - B @ away[n:]
             wanted = reference - H @ (self.lift.one(x) - C @ away[:n])
             move = target.drift @ offset + target.reference @ wanted - away
@@ -57,7 +59,7 @@ class Relifted:
             if np.all(np.abs(move) <= 1e-9 * sizes + 1e-14):
                 return point + move
             for _ in range(20):
-                if np.isfinite(self.step.one(point + move)).all():
+                if np.isfinite(self.step.one(np.append(point + move, disturbance))).all():
                     break
                 move = move / 2
             point = point + move
@@ -70,38 +72,14 @@ class Relifted:
         )
 
 
-def _sampled(lpv: KoopmanLPV, dt: Timebase, rest: Array) -> Map:
-    plant = plant_of_model(lpv)
-    if lpv.dt:
-        return plant.update
-    held = HeldFlow(plant.update, len(plant.states), dt, _substeps(lpv, plant, dt, rest))
-    if isinstance(rate := plant.update, Program):
-        try:
-            return Program.record(
-                lambda p: runge_kutta(
-                    lambda x: np.array(rate.run([*x, *p[held.states :]]), dtype=object),
-                    np.array(p[: held.states], dtype=object),
-                    dt,
-                    held.substeps,
-                ),
-                len(rest),
-            )
-        except NoFormulaError:
-            pass
-    return held
+def _reordered(function: Map, order: list[int]) -> Map:
+    """Return the map from p to function(p[order])."""
+    if order == sorted(order):
+        return function
+    if isinstance(function, Program):
+        return Program.record(lambda p: function.run([p[i] for i in order]), len(order))
+    return partial(_on_rows, function, order)
 
 
-def _substeps(lpv: KoopmanLPV, plant: Dynamics, dt: float, rest: Array) -> int:
-    """Choose Runge-Kutta steps on the lifting's region or, if it has none, around `rest`."""
-    if (region := internals_of(lpv).region) is not None:
-        places = [region.spread(plant.signals, 128)]
-    else:  # A temperature in kelvin may stray by a per cent of its value, and a speed by all of it.
-        away = probe_points(rest, None, 128) - rest[:, None]
-        places = [rest[:, None] + away / shrink for shrink in (3, 30, 300)]
-    for points in places:
-        with contextlib.suppress(InputError):
-            return choose_substeps(plant, points, dt, 1e-5)[0]
-    raise InputError(
-        f"{MAX_SUBSTEPS} integration steps a sample do not follow the model: it is stiff, not "
-        f"smooth, or diverges within dt={dt:g}. Use a shorter dt, or lift on a smaller region."
-    )
+def _on_rows(function: Map, order: list[int], points: Array) -> Array:
+    return function(points[order])

@@ -31,7 +31,7 @@ class Tube:
     @staticmethod
     def of(error: Any, model: ct.InputOutputSystem, signals: Signals, horizon: int) -> "Tube":
         _require_own(error, model, signals)
-        lpv, frame = error.lpv, signals.frame
+        lpv, frame = error.lpv, signals.whole
         on_states = error_system(lpv, model, error.region, outputs=list(lpv.observables.states))
         subject = on_states.subject
         if not np.allclose(subject.C, frame.observables.recovery, rtol=1e-12, atol=1e-15):
@@ -69,8 +69,11 @@ class Tube:
         _require_room(limits, margin)
         return replace(limits, lower=limits.lower + margin, upper=limits.upper - margin)
 
-    def require_inside(self, x: Array) -> None:
-        for name, value in zip(self.signals.frame.states, x.tolist(), strict=True):
+    def require_inside(self, x: Array, w: Array) -> None:
+        """Refuse a state, or a deviation of the disturbances, that the tube does not cover."""
+        names = self.signals.frame.states + self.signals.disturbances
+        values = x.tolist() + (w + self.signals.disturbance_rest).tolist()
+        for name, value in zip(names, values, strict=True):
             lower, upper = self.box[name]
             if not lower <= value <= upper:
                 raise InfeasibleError(
@@ -86,7 +89,7 @@ def _require_own(error: Any, model: ct.InputOutputSystem, signals: Signals) -> N
             "tighten= needs a discrete-time KoopmanStateSpace without delays. An LPV model "
             "predicts with no such error; for continuous time, sample() the plant before lifting."
         )
-    aligned, frame = error.aligned, signals.frame
+    aligned, frame = error.aligned, signals.whole
     if frame.held or (
         frame.outputs != frame.states and {*frame.outputs} < {*aligned.frame.outputs}
     ):

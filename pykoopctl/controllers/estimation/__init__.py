@@ -1,0 +1,1 @@
+"""From measurements to the state that a law acts on."""
