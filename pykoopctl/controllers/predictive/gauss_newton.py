@@ -10,7 +10,7 @@ from pykoopctl.controllers.estimation.observer import LiftedState
 from pykoopctl.controllers.predictive.optimal_control import OptimalControl, Plan
 from pykoopctl.controllers.predictive.qp import QuadraticProgram
 from pykoopctl.controllers.predictive.relifted import Relifted
-from pykoopctl.controllers.predictive.shooting import Shooting, Trial
+from pykoopctl.controllers.predictive.shooting import Forecast, Shooting
 from pykoopctl.controllers.preview import held
 from pykoopctl.errors import InfeasibleError, InputError, SolverError
 
@@ -87,12 +87,12 @@ class GaussNewtonPlanner:
         self._known = {key: known[key] for key in keys}
         return np.array([known[key] for key in keys])
 
-    def _cold_guess(self, shooting: Shooting) -> Trial:
+    def _cold_guess(self, shooting: Shooting) -> Forecast:
         """Return the better of holding the target's input, and linear feedback about it."""
         V = shooting.resting_inputs
         return min(shooting.trial(V), shooting.trial(V, self.K), key=lambda trial: trial.cost)
 
-    def _warm_guess(self, shooting: Shooting, memory: Array) -> Trial | None:
+    def _warm_guess(self, shooting: Shooting, memory: Array) -> Forecast | None:
         """Return the last plan, one sample on and ending in feedback, unless that is outdated.
 
         If all has gone as planned, it costs less than it did. If not, a cold start may be better.
@@ -107,7 +107,7 @@ class GaussNewtonPlanner:
         cold = self._cold_guess(shooting)
         return cold if cold.cost < warm.cost and cold.breach <= max(warm.breach, _AIM) else warm
 
-    def _optimised(self, shooting: Shooting, best: Trial) -> Trial:
+    def _optimised(self, shooting: Shooting, best: Forecast) -> Forecast:
         if best.cost == np.inf:
             raise InputError(
                 "The model's prediction is not finite, with or without feedback. Use a shorter "
@@ -126,7 +126,7 @@ class GaussNewtonPlanner:
             raise InfeasibleError(f"no inputs were found that keep {label} within its bounds")
         return best
 
-    def _improved(self, shooting: Shooting, trial: Trial) -> Trial:
+    def _improved(self, shooting: Shooting, trial: Forecast) -> Forecast:
         """Go as far along the QP's step as lowers the cost plus the price of broken bounds."""
         step, prices = self._direction(shooting, trial)
         if (np.abs(step) <= 1e-9 * np.abs(trial.V + self._u_op).max(axis=0)).all():
@@ -139,7 +139,7 @@ class GaussNewtonPlanner:
                 return candidate
         return trial
 
-    def _direction(self, shooting: Shooting, trial: Trial) -> tuple[Array, Array]:
+    def _direction(self, shooting: Shooting, trial: Forecast) -> tuple[Array, Array]:
         problem, limits, one = self.problem, self.problem.limits, np.ones(1)
         J, G = shooting.linearised(trial)
         try:

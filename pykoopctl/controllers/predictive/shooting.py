@@ -10,7 +10,7 @@ from pykoopctl.controllers.predictive.optimal_control import OptimalControl
 from pykoopctl.controllers.predictive.relifted import Relifted
 
 
-class Trial(NamedTuple):
+class Forecast(NamedTuple):
     """Inputs V, their prediction, its cost (soft bounds included), and its excess over bounds.
 
     `breach` is the largest excess over a hard bound, relative to that bound's size.
@@ -43,7 +43,7 @@ class Shooting:
     def resting_inputs(self) -> Array:
         return self.targets[:-1, -len(self.last_input) :]
 
-    def trial(self, V: Array, K: Array | None = None, start: int = 0) -> Trial:
+    def trial(self, V: Array, K: Array | None = None, start: int = 0) -> Forecast:
         """Predict for the inputs V, clipped. With K, feedback joins them from the step `start`."""
         problem, model, limits = self.problem, self.model, self.problem.limits
         V, start = np.clip(V[problem.free], *limits.input_range), len(V) if K is None else start
@@ -60,9 +60,9 @@ class Shooting:
         residuals = problem.residuals(*columns, self.targets[..., None], last)[:, 0]
         cost = residuals @ residuals + (excess**2 @ problem.soft_penalty).sum()
         breach = (excess * problem.hardness).max(initial=0)
-        return Trial(V, X, Z, cost if np.isfinite(cost + Z.sum()) else np.inf, excess, breach)
+        return Forecast(V, X, Z, cost if np.isfinite(cost + Z.sum()) else np.inf, excess, breach)
 
-    def linearised(self, trial: Trial) -> tuple[Array, Array]:
+    def linearised(self, trial: Forecast) -> tuple[Array, Array]:
         """Return the residuals and the bounded values, as rows on [change of the moves; 1]."""
         problem, model, (steps, m), n = self.problem, self.model, trial.V.shape, len(self.x)
         slopes = model.step.jacobians(np.hstack([trial.X[:-1], self._inputs(trial.V)]).T)
