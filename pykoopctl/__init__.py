@@ -36,6 +36,7 @@ from pykoopctl.simulation.prediction import predict
 from pykoopctl.simulation.validation import validate
 from pykoopctl.synthesis.optimal import h2_optimal, l2_optimal
 from pykoopctl.synthesis.tradeoff import tradeoff
+from pykoopctl.synthesis.tube_optimal import tube_optimal
 
 __version__ = "0.1.0"
 
@@ -84,6 +85,7 @@ __all__ = [
     "snapshots",
     "state_feedback",
     "tradeoff",
+    "tube_optimal",
     "validate",
     "worst_case",
 ]

@@ -78,12 +78,7 @@ def model_with_tube(
     model = KoopmanStateSpace(*matrices, lpv.dt, frame=frame)
     error = error_system(lpv, model, region, outputs=outputs)
     subject, region = error.subject, error.region
-    ranges = subject.ranges(region)
-    if not ranges.all():
-        raise InputError(
-            f"{subject.outputs[ranges.argmin()]} has no range on the region, so its tube is no "
-            "share of one. Widen the region, or leave it out of outputs=."
-        )
+    ranges = output_ranges(error)
     widths = tube(error, steps, dt, clock) * _MARGIN
     widths[:, 1:] += _ROUND_OFF * ranges[:, None]
     if not np.isfinite(widths).all():
@@ -108,6 +103,17 @@ def model_with_tube(
         dt=dt,
     )
     return KoopmanStateSpace(*matrices, lpv.dt, frame=frame, certificate=certificate)
+
+
+def output_ranges(error: ErrorSystem) -> Array:
+    """Return the range of each output on the region, and refuse an output that has none."""
+    ranges = error.subject.ranges(error.region)
+    if not ranges.all():
+        raise InputError(
+            f"{error.subject.outputs[ranges.argmin()]} has no range on the region, so its tube is "
+            "no share of one. Widen the region, or leave it out of outputs=."
+        )
+    return ranges
 
 
 def tube_holds(claim: Certificate) -> bool:

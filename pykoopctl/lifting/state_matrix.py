@@ -32,15 +32,9 @@ def fitted_matrix(
         )
     weights = np.linalg.lstsq(scaled.T, successors.T, rcond=_CUTOFF)[0]
     A = np.where(known.closed[:, None], known.weights, weights.T / sizes)
-    if tangent is None or not Channel(tangent.A, tangent.A, bool(tangent.dt)).stable:
+    if tangent is None or (limit := growth_limit(tangent.A, discrete := bool(tangent.dt))) is None:
         return A
 
-    poles, discrete = np.linalg.eigvals(tangent.A), bool(tangent.dt)
-    limit = (
-        1 - _LEAST_DECAY * (1 - np.abs(poles).max())
-        if discrete
-        else _LEAST_DECAY * poles.real.max()
-    )
     # Rows move in proportion to how badly they fit anyway; those that close stay exact.
     freedom = np.sqrt(np.mean((successors - A @ z) ** 2, axis=1)) * ~known.closed
     moving = np.flatnonzero(np.ptp(z, axis=1) > 0)
@@ -48,12 +42,19 @@ def fitted_matrix(
     spread = row_triangle(np.vstack([z[moving].T, floor])).T
     block = np.ix_(moving, moving)
     try:
-        A[block] = stabilised(A[block], freedom[moving], spread, limit, discrete)
+        A[block] = stabilised(A[block], freedom[moving], spread, limit + discrete, discrete)
     except (np.linalg.LinAlgError, ValueError):
         raise InputError(
             "No stable A fits these observables on this region. Use fewer, or a smaller region."
         ) from None
     return A
+
+
+def growth_limit(A: Array, discrete: bool) -> float | None:
+    """Return the most `growth` that a model of a plant with this A may have; None if unstable."""
+    if not Channel(A, A, discrete).stable:
+        return None
+    return _LEAST_DECAY * float(growth(np.linalg.eigvals(A), discrete).max())
 
 
 def warn_of_lost_instability(A: Array, tangent: Tangent) -> None:

@@ -255,3 +255,13 @@ def as_region(region: Any, signals: Sequence[str]) -> Region:
         )
     checks.require_names(region.values, signals, "the region")
     return region
+
+
+def require_operating_point(region: Region, signals: Sequence[str], point: Array) -> None:
+    """Refuse a region that leaves out the operating point."""
+    if not region.covers(signals, point[:, None])[0]:
+        raise InputError(
+            f"The region leaves out the operating point {checks.describe_point(signals, point)}. "
+            "Regions are in physical units, not in deviations. Widen it, or lift the plant about "
+            "an operating point inside it."
+        )

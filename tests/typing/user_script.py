@@ -44,6 +44,7 @@ def data(folder: Path) -> None:
     kc.validate(kc.edmd(log, delays=0), log)
     pairs = kc.snapshots(run.x[:, :-1], run.u[:, :-1], run.x[:, 1:], dt=0.1)
     kc.data_region(pairs, model=kc.fit_lpv(pairs))
+    kc.tube_optimal(lpv, grid, 3, outputs=None, time_limit=60)
     kc.tradeoff(lpv, grid, run, slack=[0, 0.1])
     kc.save(lpv, folder / "model.json")
     kc.load(str(folder / "model.json")).lift([0.5])
