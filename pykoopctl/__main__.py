@@ -8,7 +8,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from pykoopctl import __version__, checks, gallery
 from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
@@ -17,7 +16,8 @@ from pykoopctl.models.dictionaries import monomials
 from pykoopctl.study.definition import Study, gallery_study, paper_study
 from pykoopctl.study.measured import data_study
 from pykoopctl.study.report import run
-from pykoopctl.study.toml_file import read_study
+from pykoopctl.study.spelling import for_the_command
+from pykoopctl.study.toml_file import holds_data, read_study
 
 _EPILOG = f"""\
 gallery plants:
@@ -35,7 +35,7 @@ a TOML file:
   x2 = [-10, 2.7]
   u = [-1.6, 2.1]
 """
-_DATA_OPTIONS = ("inputs", "outputs", "time", "dt", "delays", "degree")
+_DATA_OPTIONS = ("inputs", "outputs", "time", "dt", "split", "delays", "degree")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -43,27 +43,44 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the console.
-    warn = functools.cache(functools.partial(_say, "warning"))  # Several fits may say the same.
+    said = functools.cache(functools.partial(_say, options.study))  # Several fits may say the same.
+
+    def say(kind: str, message: object) -> None:
+        said(kind, str(message), getattr(message, "call", None))
+
     with warnings.catch_warnings(action="always", category=KoopmanWarning):
-        warnings.showwarning = lambda message, *_, **__: warn(str(message))
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
             folder = None if options.folder is None else as_path(options.folder or ".")
             study = _study(options)
             run(study, folder or Path(f"{study.name}-results"), options.save)
         except KoopmanError as error:
-            _say("error", error)
+            say("error", error)
             return 1
         except BrokenPipeError:  # The reader, such as head, has seen enough.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
         except KeyboardInterrupt:
-            _say("error", "interrupted")
+            say("error", "interrupted")
             return 130
     return 0
 
 
-def _say(kind: str, message: Any) -> None:
-    print(f"pykoopctl: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+def _say(study: str | None, kind: str, message: str, call: str | None) -> None:
+    from_toml = _is_toml(study)
+    from_data = holds_data(Path(str(study))) if from_toml else not _is_built_in(study)
+    text = for_the_command(
+        " ".join(message.split()), call, from_data=from_data, from_toml=from_toml
+    )
+    print(f"pykoopctl: {kind}: {text}", file=sys.stderr)
+
+
+def _is_toml(study: str | None) -> bool:
+    return study is not None and Path(study).suffix.lower() == ".toml"
+
+
+def _is_built_in(study: str | None) -> bool:
+    return study is None or study in gallery.__all__
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -98,6 +115,9 @@ def _parser() -> argparse.ArgumentParser:
     data.add_argument("--outputs", nargs="+", type=_column, metavar="COLUMN")
     data.add_argument("--time", type=_column, metavar="COLUMN")
     data.add_argument("--dt", type=float, help="the sampling time, if there is no time column")
+    data.add_argument(
+        "--split", action="store_true", default=None, help="cut the log at gaps and missing values"
+    )
     data.add_argument("--delays", type=int, help="past samples in the state (default: 0)")
     data.add_argument(
         "--degree", type=int, help="of the monomials that serve as observables (default: 1)"
@@ -111,7 +131,7 @@ def _column(text: str) -> str | int:
 
 def _study(options: argparse.Namespace) -> Study:
     name, path = options.study, as_path("." if options.study is None else options.study)
-    if name is None or name in gallery.__all__ or path.suffix.lower() == ".toml":
+    if _is_built_in(name) or _is_toml(name):
         if given := [f"--{key}" for key in _DATA_OPTIONS if getattr(options, key) is not None]:
             raise InputError(f"{checks.listing(given)} is only for a data file; leave it out.")
         if name is None:
@@ -127,6 +147,7 @@ def _study(options: argparse.Namespace) -> Study:
             "A data file needs --inputs and --outputs. A file of equations must end in .toml."
         )
     reading = {key: getattr(options, key) for key in ("inputs", "outputs", "time", "dt")}
+    reading["split"] = bool(options.split)
     observables = monomials(1 if options.degree is None else options.degree)
     return data_study(
         path.stem, path, reading, observables, {"delays": options.delays or 0}, None, {}

@@ -1,7 +1,21 @@
 """What the package raises and warns."""
 
+from pykoopctl.advice import call_in_hand, for_the_caller
 
-class KoopmanError(Exception):
+
+class _Advising(Exception):
+    """Its message offers only the options that the call in hand has."""
+
+    #: The public function in which it arose, if its message offers any option.
+    call: str | None = None
+
+    def __init__(self, *parts: object) -> None:
+        if len(parts) == 1 and isinstance(message := parts[0], str) and "=" in message:
+            parts, self.call = (for_the_caller(message),), call_in_hand()
+        super().__init__(*parts)
+
+
+class KoopmanError(_Advising):
     """Base of every refusal. Those for bad input are also a `ValueError`."""
 
 
@@ -25,5 +39,5 @@ class SolverError(KoopmanError):
     """A numerical solver stalled or failed."""
 
 
-class KoopmanWarning(UserWarning):
+class KoopmanWarning(_Advising, UserWarning):
     """A result is usable, but not for everything that one might assume."""

@@ -60,6 +60,12 @@ _FIT = (
     "scheduling",
     "operating_point",
 )
+_TUBE = ("steps", "dt", "time_limit")
+_CONTROL = ("Q", "R", "starts", "input_bounds", "dt", "params", "time_limit", "plot")
+_LAST = {"tube": _TUBE, "control": _CONTROL}
+#: Where each option goes that a message may offer; the first table that has it counts.
+PLANT_TABLES = {"synthesis": _SYNTHESIS, "": _FROM_EQUATIONS} | _LAST
+DATA_TABLES = {"synthesis": _SYNTHESIS, "data": READING, "fit": _FIT} | _LAST
 _DICTIONARIES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "monomials": (monomials, ("states",)),
     "rbf": (rbf, ("states", "width")),
@@ -99,6 +105,14 @@ def read_study(path: Path) -> Study:
     lpv = lift(system, observables, region=region, operating_point=rest)
     experiment = Experiment(**_table(document, "simulation", ("steps", "dt", "x0", "amplitude")))
     return Study(path.stem, lpv, region, synthesis, experiment)
+
+
+def holds_data(path: Path) -> bool:
+    """Tell whether the file names a data file; False if it cannot be read."""
+    try:
+        return "data" in _document(path)
+    except InputError:
+        return False
 
 
 def _fit(document: Section) -> Section:

@@ -1,0 +1,67 @@
+"""Python's options and calls, as the command's flags and TOML keys."""
+
+import re
+import shlex
+
+from pykoopctl.advice import Offer, public_calls, reworded
+from pykoopctl.study.toml_file import DATA_TABLES, PLANT_TABLES
+
+_CALLS = {
+    "box": ("box", " ([lower, upper] under [region])"),
+    "grid": ("grid", " (from, to and step under [region])"),
+    "error_tube": ("a [tube] table", ""),
+    "linearize": ("the Jacobian model", ""),
+}
+_TABLE = re.compile(r" \[[a-z_]+\]")
+#: Several tables have a dt or a time_limit, so the call decides which one is meant.
+_TABLE_OF_CALL = {
+    "tube_optimal": "tube",
+    "optimal_feedback": "control",
+    "region_of_attraction": "control",
+}
+_DICTIONARIES = ("monomials", "rbf", "fourier")
+
+
+def for_the_command(message: str, call: str | None, *, from_data: bool, from_toml: bool) -> str:
+    """Reword a message from `call` so that it offers only what can be typed for this study."""
+    tables = DATA_TABLES if from_data else PLANT_TABLES
+    own = _TABLE_OF_CALL.get(call or "")
+    tables = tables if own is None else {own: tables[own]} | tables
+
+    def spell(offer: Offer) -> tuple[str, str] | None:
+        name, value = offer.name, {"True": "true", "False": "false"}.get(offer.value, offer.value)
+        if offer.is_call:
+            return _call(offer, from_data)
+        if from_data and not (from_toml or own) and (flag := _flag(name, value)):
+            return flag, ""
+        if name in ("region", "operating_point"):
+            return f"[{name}]", ""
+        key = f"{name} = {value}" if value else name
+        if name in ("states", "width", "period"):
+            return key, " (in a dictionary under observables)"
+        table = next((table for table, keys in tables.items() if name in keys), None)
+        return None if table is None else (key, table and f" (under [{table}])")
+
+    text = reworded(message, spell)
+    needs_file = not from_toml and _TABLE.search(text) and not _TABLE.search(message)
+    return f"{text} Names in brackets are tables of a TOML file." if needs_file else text
+
+
+def _call(offer: Offer, from_data: bool) -> tuple[str, str] | None:
+    if offer.name not in public_calls() or offer.name == "save":
+        return offer.text, ""  # A term of the user's formula, or MATLAB's own save.
+    if offer.name in _DICTIONARIES:
+        return f"{{ {offer.name} = {offer.value} }}" if offer.value else offer.name, ""
+    if offer.name == "sample" and not from_data:
+        return "sample", " (a key above the first [table])"
+    return _CALLS.get(offer.name)
+
+
+def _flag(name: str, value: str) -> str | None:
+    if name == "split":
+        return "--split"
+    if name == "time":
+        return f"--time {shlex.quote(value[1:-1])}" if value else "--time"
+    if name in ("dt", "delays") and re.fullmatch(r"[-+.\de]*", value):
+        return f"--{name} {value}".strip()
+    return None
