@@ -22,13 +22,13 @@ from pykoopctl.progress import Clock
 MAX_STEPS = 2000
 #: The slowest mode decays at least this share as fast as under the LQR.
 BRISK = 0.25
-#: The overshoots, in half widths of the region, at which a run counts as half lost.
-_BLURS = 0.3, 0.1, 0.03
+#: A gain may cost this much more than the LQR, on the starts that both keep, to keep a few more.
+DEARER = 1.005
 #: A lost run counts as this many times the mean cost.
 _PRICE = 20.0
 #: The weight on the distance from the LQR, which keeps gains that the starts hardly use small.
 _RIDGE = 1e-3
-_ITERATIONS, _TRIES, _PROGRESS = 12, 6, 1e-3
+_ITERATIONS, _TRIES = 10, 4
 
 
 class Local(NamedTuple):
@@ -45,11 +45,6 @@ class Trial(NamedTuple):
     theta: Array
     K: Array
     runs: Runs
-
-    @property
-    def rank(self) -> tuple[int, float]:
-        """Less is better: first the starts that are lost, then the cost of the others."""
-        return int(np.sum(~self.runs.kept)), float(self.runs.cost[self.runs.kept].sum())
 
 
 #: Maps runs to a number, and to its slopes (2, runs) by each cost and each squared overshoot.
@@ -72,31 +67,48 @@ class PolicySearch:
         runs = self._runs(K)
         assert runs is not None
         linear = math.log(AT_REST) / math.log(max(radius, 0.5))
-        self.steps = min(MAX_STEPS, round(3 * runs.length[runs.kept].max(initial=linear)))
-        self.best = Trial(np.zeros(len(K) * len(basis)), K, self._runs(K) or runs)
+        self.steps = min(MAX_STEPS, round(2 * runs.length[runs.kept].max(initial=linear)))
+        self.lqr = runs if runs.length.max() < self.steps else self._runs(K) or runs
+        self.best = Trial(np.zeros(len(K) * len(basis)), K, self.lqr)
 
     def run(self, clock: Clock) -> Trial:
         """Keep as many starts as possible, then lower their cost."""
-        trial = self.best
-        for blur in _BLURS:
-            if self.best.runs.kept.all():
-                break
-            objective = partial(_losses, blur=blur, typical=self._typical(trial.runs))
-            for trial in self._descent(trial, objective):  # noqa: B007, B020
-                clock.show("keeping starts")
-                if self.best.runs.kept.all():
-                    break
+        self._keep(clock, (0.1, 0.03), thrift=3.0)
+        self._keep(clock, (0.3, 0.1, 0.03), thrift=0.0)
         held = self.best.runs.kept
-        weights = np.outer([1 / self._typical(self.best.runs), 0.01 / MARGIN**2], held)
-        weights /= max(held.sum(), 1)
-        for trial in self._descent(self.best, partial(_cost, weights=weights), 3 * _ITERATIONS):
+        weights = _mean_cost(self.best.runs)
+        weights[1] = 0.01 / MARGIN**2 * held / max(held.sum(), 1)
+        for trial in self._descent(self.best, partial(_weighted, weights), 3 * _ITERATIONS, 2e-4):
             clock.show("lowering the cost")
             weights[1, ~trial.runs.kept] *= 10
         return self.best
 
-    def _typical(self, runs: Runs) -> float:
-        costs = runs.cost[runs.kept if runs.kept.any() else np.isfinite(runs.cost)]
-        return float(costs.mean()) if costs.any() else 1.0
+    def _keep(self, clock: Clock, blurs: tuple[float, ...], thrift: float) -> None:
+        """Raise an ever sharper count of the runs that are kept.
+
+        One per cent more cost on the LQR's starts must buy `thrift` per cent more of them.
+        """
+        trial, weights = self.best, thrift * _mean_cost(self.lqr)
+        for blur in blurs:
+            if trial.runs.kept.all():
+                return
+            count = partial(_rarity, blur, _typical(trial.runs))
+            objective = partial(_sum, count, count(trial.runs)[0], weights)
+            for found in self._descent(trial, objective, _ITERATIONS, 5e-3 / (1 + thrift)):
+                clock.show("keeping starts")
+                trial = found
+                if trial.runs.kept.all():
+                    return
+            if blur <= 0.1 and 0 < trial.runs.kept.sum() <= self.lqr.kept.sum():
+                return
+
+    def _rank(self, trial: Trial) -> tuple[bool, int, float]:
+        """Less is better. A dearer gain than the LQR is last, unless it keeps many more starts."""
+        (cost, kept, *_), lqr = trial.runs, self.lqr
+        both, gained = kept & lqr.kept, kept.sum() - lqr.kept.sum()
+        dearer = cost[both].sum() > (DEARER if gained else 1) * lqr.cost[both].sum()
+        many = gained >= max(min(lqr.kept.sum() / 4, np.sum(~lqr.kept) / 2), 1)
+        return dearer and not many, -gained, cost[kept].sum()
 
     def _runs(self, K: Array) -> Runs | None:
         """Return the runs under a gain, unless it is too slow next to rest."""
@@ -109,9 +121,9 @@ class PolicySearch:
         return simulate(loop, K, self.starts, self.steps, closed, P / loop.reach / loop.reach.T)
 
     def _descent(
-        self, trial: Trial, objective: Objective, iterations: int = _ITERATIONS
+        self, trial: Trial, objective: Objective, iterations: int, progress: float
     ) -> Iterator[Trial]:
-        """Yield ever better trials. The objective may change between them."""
+        """Yield ever better trials while they make `progress`, or the objective is changed."""
 
         def merit(trial: Trial) -> float:
             return objective(trial.runs)[0] + _RIDGE * float(trial.theta @ trial.theta)
@@ -137,7 +149,7 @@ class PolicySearch:
                 return
             trial, damping, after = found, damping / 5, merit(found)
             yield trial
-            if after > (1 - _PROGRESS) * before and merit(trial) == after:
+            if after > (1 - progress) * before and merit(trial) == after:
                 return
 
     def _trial(self, theta: Array) -> Trial | None:
@@ -145,12 +157,15 @@ class PolicySearch:
         if (runs := self._runs(K)) is None:
             return None
         trial = Trial(theta, K, runs)
-        self.best = min(self.best, trial, key=lambda trial: trial.rank)
+        self.best = min(self.best, trial, key=self._rank)
         return trial
 
 
-def _losses(runs: Runs, blur: float, typical: float) -> tuple[float, Array]:
-    """Count the lost runs smoothly, as Σ t / (1 + t), so that hopeless ones pull at nothing."""
+def _rarity(blur: float, typical: float, runs: Runs) -> tuple[float, Array]:
+    """Return the starts for each that is kept, counted so that hopeless runs pull at nothing.
+
+    A run counts as half kept if it overshoots by `blur` half widths of the region.
+    """
     slopes = np.array([[1 / (_PRICE * typical)], [1 / blur**2]])
     finite = np.isfinite(runs.cost)
     t = slopes[0] * np.where(finite, runs.cost, 0) + slopes[1] * np.sum(runs.overshoot**2, axis=0)
@@ -159,6 +174,21 @@ def _losses(runs: Runs, blur: float, typical: float) -> tuple[float, Array]:
     return 1 / saved.mean(), slopes * pull * np.array([finite, np.ones(len(t))]) / saved.mean()
 
 
-def _cost(runs: Runs, weights: Array) -> tuple[float, Array]:
+def _weighted(weights: Array, runs: Runs) -> tuple[float, Array]:
     terms = np.array([runs.cost, np.sum(runs.overshoot**2, axis=0)])
     return float(np.sum(np.where(weights > 0, weights * terms, 0))), weights
+
+
+def _sum(count: Objective, unit: float, weights: Array, runs: Runs) -> tuple[float, Array]:
+    value, slopes = count(runs)
+    return value / unit + _weighted(weights, runs)[0], slopes / unit + weights
+
+
+def _typical(runs: Runs) -> float:
+    costs = runs.cost[runs.kept if runs.kept.any() else np.isfinite(runs.cost)]
+    return float(costs.mean()) if costs.any() else 1.0
+
+
+def _mean_cost(runs: Runs) -> Array:
+    """Return the weights that give the cost of the starts which `runs` keep, relative to theirs."""
+    return np.outer([1 / _typical(runs), 0], runs.kept) / max(runs.kept.sum(), 1)
