@@ -23,6 +23,7 @@ from pykoopctl.models.plant import plant
 from pykoopctl.models.regions import Region, box
 
 __all__ = [
+    "cart_pole",
     "dc_motor",
     "duffing",
     "paper",
@@ -100,6 +101,17 @@ def van_der_pol(*, dt: float = 0.1) -> Example:
     region = box(x=(-2.5, 2.5), v=(-3, 3), u=(-1, 1))
     system = _physical("van_der_pol", rates, {"mu": 0.5}, region, dt)
     return Example(system, monomials(3), region, discount=0.3 ** (dt or 1))
+
+
+def cart_pole(*, dt: float = 0.02) -> Example:
+    """An upright pole on a cart that the force F pushes, in SI units. Its norms are discounted."""
+    push = "(F + m*sin(theta)*(l*omega**2 - g*cos(theta)))/(M + m*sin(theta)**2)"
+    swing = f"(g*sin(theta) - cos(theta)*{push})/l"
+    rates = {"x": "v", "v": push, "theta": "omega", "omega": swing}
+    params = {"M": 1.0, "m": 0.1, "l": 1.0, "g": 9.8}
+    region = box(x=(-1, 1), v=(-1.5, 1.5), theta=(-0.4, 0.4), omega=(-1.5, 1.5), F=(-15, 15))
+    system = _physical("cart_pole", rates, params, region, dt)
+    return Example(system, [*rates, "theta**3"], region, discount=0.005 ** (dt or 1))
 
 
 def two_tanks(*, dt: float = 5.0) -> Example:
