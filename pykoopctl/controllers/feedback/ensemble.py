@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pykoopctl.checks import Array
 from pykoopctl.symbolic.program import Map
@@ -44,15 +45,19 @@ class ClippedLoop:
         v = (push - K @ z).clip(*self.input_range)
         return self.step(np.vstack([x, v])), np.vstack([self.on_z @ z, self.on_v @ v])
 
-    def slopes(self, K: Array, x: Array) -> tuple[Array, Array]:
-        """Return both results of `advance` stacked, and their slopes (runs, ·, [x; push])."""
+    def slopes(self, K: Array, x: Array, unit: Array) -> tuple[Array, Array]:
+        """Return both results of `advance` stacked, and their slopes (runs, ·, [x; w]).
+
+        The push is unit·w.
+        """
         (n, runs), m = x.shape, len(K)
-        steps = _DIFFERENCE * np.append(self.reach, np.abs(K @ self.lift(x)).max(axis=1) + 1e-3)
-        moves = np.hstack([np.zeros((n + m, 1)), np.diag(steps)])
+        sizes = np.append(self.reach, np.ones(m))
+        directions = linalg.block_diag(np.diag(sizes[:n]), unit)
+        moves = np.hstack([np.zeros((n + m, 1)), _DIFFERENCE * directions])
         points = np.vstack([x, np.zeros((m, runs))])[..., None] + moves[:, None]
         values = np.vstack(self.advance(K, *np.vsplit(points.reshape(n + m, -1), [n])))
         values = values.reshape(len(values), runs, -1).transpose(1, 0, 2)
-        slopes = (values[..., 1:] - values[..., :1]) / steps
+        slopes = (values[..., 1:] - values[..., :1]) / (_DIFFERENCE * sizes)
         return values[..., 0].T, np.where(np.isfinite(slopes), slopes, 0.0)
 
 
@@ -110,18 +115,24 @@ def simulate(
 
 
 def normal_equations(
-    loop: ClippedLoop, K: Array, starts: Array, runs: Runs, weights: Array, basis: Array
+    loop: ClippedLoop,
+    K: Array,
+    starts: Array,
+    runs: Runs,
+    weights: Array,
+    unit: Array,
+    basis: Array,
 ) -> tuple[Array, Array]:
     """Return JᵀJ and Jᵀr of Σ (a·cost + b·overshoot²), where `weights` (2, runs) holds a and b.
 
-    The unknown is the flattened θ of the gain K + θ·basis. Runs with no weight are skipped.
+    The unknown is the flattened θ of the gain K + unit·θ·basis. Runs with no weight are skipped.
     """
     (n, _), m = starts.shape, len(K)
     size, live = m * len(basis), np.flatnonzero(weights.any(axis=0))
     JJ, Jr, (on_cost, on_overshoot) = np.zeros((size, size)), np.zeros(size), np.sqrt(weights)
     x, dx = starts[:, live], np.zeros((len(live), n, size))
     for k in range(1, runs.length[live].max(initial=0) + 1):
-        values, slopes = loop.slopes(K, x)
+        values, slopes = loop.slopes(K, x, unit)
         direct = slopes[..., n:, None] * (basis @ loop.lift(x)).T[:, None, None]
         change = slopes[..., :n] @ dx - direct.reshape(len(live), -1, size)
         x, dx = values[:n], change[:, :n]

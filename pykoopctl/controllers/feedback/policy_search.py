@@ -17,6 +17,7 @@ from pykoopctl.controllers.feedback.ensemble import (
     normal_equations,
     simulate,
 )
+from pykoopctl.controllers.feedback.trim import Trim
 from pykoopctl.progress import Clock
 
 MAX_STEPS = 2000
@@ -29,14 +30,6 @@ _PRICE = 20.0
 #: The weight on the distance from the LQR, which keeps gains that the starts hardly use small.
 _RIDGE = 1e-3
 _ITERATIONS, _TRIES = 10, 4
-
-
-class Local(NamedTuple):
-    """Next to rest, x⁺ = A x + B v and z = C x."""
-
-    A: Array
-    B: Array
-    C: Array
 
 
 class Trial(NamedTuple):
@@ -58,7 +51,7 @@ class PolicySearch:
     """
 
     def __init__(
-        self, loop: ClippedLoop, local: Local, K: Array, unit: Array, basis: Array, starts: Array
+        self, loop: ClippedLoop, local: Trim, K: Array, unit: Array, basis: Array, starts: Array
     ) -> None:
         self.loop, self.local, self.K, self.unit, self.basis = loop, local, K, unit, basis
         radius = np.abs(linalg.eigvals(local.A - local.B @ K @ local.C)).max()
@@ -112,7 +105,7 @@ class PolicySearch:
 
     def _runs(self, K: Array) -> Runs | None:
         """Return the runs under a gain, unless it is too slow next to rest."""
-        (A, B, C), loop = self.local, self.loop
+        (_, A, B, C), loop = self.local, self.loop
         closed = A - B @ K @ C
         if not np.isfinite(closed).all() or np.abs(linalg.eigvals(closed)).max() > self.radius:
             return None
@@ -129,14 +122,12 @@ class PolicySearch:
             return objective(trial.runs)[0] + _RIDGE * float(trial.theta @ trial.theta)
 
         damping, identity = 1e-2, np.eye(len(trial.theta))
-        to_gain = np.kron(self.unit, np.eye(len(self.basis)))
         for _ in range(iterations):
             before, weights = merit(trial), objective(trial.runs)[1]
             JJ, Jr = normal_equations(
-                self.loop, trial.K, self.starts, trial.runs, weights, self.basis
+                self.loop, trial.K, self.starts, trial.runs, weights, self.unit, self.basis
             )
-            JJ = to_gain.T @ JJ @ to_gain + _RIDGE * identity
-            Jr = to_gain.T @ Jr + _RIDGE * trial.theta
+            JJ, Jr = JJ + _RIDGE * identity, Jr + _RIDGE * trial.theta
             if not np.isfinite(JJ).all() or not np.isfinite(Jr).all():
                 return
             values, vectors = linalg.eigh(JJ)
