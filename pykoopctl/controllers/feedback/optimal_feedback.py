@@ -4,23 +4,22 @@ import warnings
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import linalg
 
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.controllers.constraints import intervals
-from pykoopctl.controllers.feedback.ensemble import AT_REST, ClippedLoop, quadratic
+from pykoopctl.controllers.feedback.ensemble import AT_REST, ClippedLoop
+from pykoopctl.controllers.feedback.gain_space import GainSpace
 from pykoopctl.controllers.feedback.policy_search import PolicySearch
 from pykoopctl.controllers.feedback.state_feedback import state_feedback
 from pykoopctl.controllers.feedback.static_gain import FeedbackController
-from pykoopctl.controllers.feedback.trim import Trim, trim
+from pykoopctl.controllers.feedback.trim import trim
 from pykoopctl.controllers.sampling import sampled_update
 from pykoopctl.controllers.signals import Signals, sampling_time
 from pykoopctl.controllers.weights import NOISE, state_weight, weight
-from pykoopctl.errors import InputError, KoopmanWarning, UnstabilisableError
+from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.lifting.relifting import plant_of_model
 from pykoopctl.linear.matrices import square_root
-from pykoopctl.linear.riccati import regulator
 from pykoopctl.models.frame import Frame
 from pykoopctl.models.lpv import KoopmanLPV, require_lpv
 from pykoopctl.models.regions import Box, Region, as_region, box
@@ -104,17 +103,11 @@ def optimal_feedback(
     step = sampled_update(plant_of_model(lpv), period, frame.rest, region)
     local = trim(step, frame, region, bounds[0] < bounds[1])
     loop = _loop(step, frame, local.point, Q, R, np.hstack([region.limits(frame.states), bounds]))
-    K, P = _regulator(local, Q, R)
-    x, rest = region.spread(frame.states, MAX_STARTS), local.point[:n, None]
-    at_rest, constant = lpv.lift(rest)[:, 0], frame.observables.terms.constant
-    basis = _whitening(lpv.lift(x), at_rest, constant)
-    # A push v costs vᵀ(R + BᵀPB)v more than the LQR's own input does.
-    typical = quadratic(P, x - rest).mean() or 1.0
-    unit = square_root(np.linalg.inv(R + local.B.T @ P @ local.B) * typical)
-    K = K @ frame.observables.recovery
+    gains = GainSpace.of(frame, local, Q, R, region.spread(frame.states, MAX_STARTS))
 
     def search_from(count: int) -> PolicySearch:
-        return PolicySearch(loop, local, K, unit, basis, _drawn(starts, signals, count) - rest)
+        drawn = _drawn(starts, signals, count) - local.point[:n, None]
+        return PolicySearch(loop, local, gains, drawn)
 
     with np.errstate(all="ignore"), Clock("optimal_feedback") as clock:
         search = search_from(_STARTS if isinstance(starts, Box) else MAX_STARTS)
@@ -131,10 +124,6 @@ def optimal_feedback(
             KoopmanWarning,
             stacklevel=2,
         )
-    # Any constant observable supplies the input at rest.
-    K = K - np.outer(
-        K @ at_rest + local.point[n:] - frame.u_op, linalg.pinv([at_rest * constant])[:, 0]
-    )
     frozen = lpv.frozen(frame.rest[:n], frame.u_op)
     return state_feedback(frozen, K, input_bounds=bounds, dt=dt, name=name)
 
@@ -193,29 +182,3 @@ def _loop(step: Map, frame: Frame, point: Array, Q: Array, R: Array, ends: Array
         upper[:n],
         ends[:, n:],
     )
-
-
-def _regulator(local: Trim, Q: Array, R: Array) -> tuple[Array, Array]:
-    _, A, B, C = local
-    K, P = regulator(A, B, C.T @ Q @ C, R, True)
-    if abs(pole := np.real_if_close(max(linalg.eigvals(A - B @ K), key=abs))) > 1 - 1e-8:
-        raise UnstabilisableError(
-            f"No input reaches the plant's mode with the eigenvalue {pole:.6g}, so no gain brings "
-            "it to rest. It needs another input, or input_bounds= that leave one free."
-        )
-    return K, P
-
-
-def _whitening(z: Array, at_rest: Array, constant: np.ndarray) -> Array:
-    """Return rows that make z - `at_rest` orthonormal over the points z.
-
-    They must be zero at rest, unless a `constant` observable can make up for them.
-    """
-    z = z - at_rest[:, None]
-    sizes = np.sqrt(np.mean(z**2, axis=1))
-    rows = np.diag(1 / np.where(sizes > 0, sizes, np.inf))
-    if not constant.any() and np.abs(rows @ at_rest).max() > 1e-12:
-        rows = linalg.null_space((rows @ at_rest)[None]).T @ rows
-    U, s, _ = linalg.svd(rows @ z / np.sqrt(z.shape[1]), full_matrices=False)
-    used = s > 1e-4 * s[0]
-    return np.asarray((U[:, used] / s[used]).T @ rows)

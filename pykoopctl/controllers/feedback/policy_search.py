@@ -17,6 +17,7 @@ from pykoopctl.controllers.feedback.ensemble import (
     normal_equations,
     simulate,
 )
+from pykoopctl.controllers.feedback.gain_space import GainSpace
 from pykoopctl.controllers.feedback.trim import Trim
 from pykoopctl.progress import Clock
 
@@ -33,7 +34,7 @@ _ITERATIONS, _TRIES = 10, 4
 
 
 class Trial(NamedTuple):
-    """The gain K₀ + unit·θ·basis, and its runs."""
+    """A point of the gain space, its gain, and its runs."""
 
     theta: Array
     K: Array
@@ -45,15 +46,10 @@ Objective = Callable[[Runs], tuple[float, Array]]
 
 
 class PolicySearch:
-    """Every gain that it tries is stable on the Jacobian, and it keeps the best of them.
+    """Every gain that it tries is stable on the Jacobian, and it keeps the best of them."""
 
-    `unit` (inputs, inputs) and `basis` (·, observables) scale θ so that θ = 1 is a large change.
-    """
-
-    def __init__(
-        self, loop: ClippedLoop, local: Trim, K: Array, unit: Array, basis: Array, starts: Array
-    ) -> None:
-        self.loop, self.local, self.K, self.unit, self.basis = loop, local, K, unit, basis
+    def __init__(self, loop: ClippedLoop, local: Trim, gains: GainSpace, starts: Array) -> None:
+        self.loop, self.local, self.gains, K = loop, local, gains, gains.lqr
         radius = np.abs(linalg.eigvals(local.A - local.B @ K @ local.C)).max()
         self.radius = 1 - BRISK * (1 - radius)
         self.starts, self.steps = starts, MAX_STEPS
@@ -62,7 +58,7 @@ class PolicySearch:
         linear = math.log(AT_REST) / math.log(max(radius, 0.5))
         self.steps = min(MAX_STEPS, round(2 * runs.length[runs.kept].max(initial=linear)))
         self.lqr = runs if runs.length.max() < self.steps else self._runs(K) or runs
-        self.best = Trial(np.zeros(len(K) * len(basis)), K, self.lqr)
+        self.best = Trial(np.zeros(len(K) * len(gains.basis)), K, self.lqr)
 
     def run(self, clock: Clock) -> Trial:
         """Keep as many starts as possible, then lower their cost."""
@@ -125,7 +121,13 @@ class PolicySearch:
         for _ in range(iterations):
             before, weights = merit(trial), objective(trial.runs)[1]
             JJ, Jr = normal_equations(
-                self.loop, trial.K, self.starts, trial.runs, weights, self.unit, self.basis
+                self.loop,
+                trial.K,
+                self.starts,
+                trial.runs,
+                weights,
+                self.gains.unit,
+                self.gains.basis,
             )
             JJ, Jr = JJ + _RIDGE * identity, Jr + _RIDGE * trial.theta
             if not np.isfinite(JJ).all() or not np.isfinite(Jr).all():
@@ -144,7 +146,7 @@ class PolicySearch:
                 return
 
     def _trial(self, theta: Array) -> Trial | None:
-        K = self.K + self.unit @ theta.reshape(len(self.K), -1) @ self.basis
+        K = self.gains.gain(theta)
         if (runs := self._runs(K)) is None:
             return None
         trial = Trial(theta, K, runs)

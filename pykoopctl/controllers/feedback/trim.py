@@ -28,8 +28,8 @@ class Trim(NamedTuple):
 def trim(step: Map, frame: Frame, region: Region, movable: np.ndarray) -> Trim:
     """Return the operating point or, if the model drifts there, the nearest equilibrium.
 
-    A fit with an offset drifts. It has a constant observable, through which a gain can hold the
-    `movable` inputs anywhere.
+    A fit with offsets drifts a little once it is lifted anew at each step. Only the `movable`
+    inputs may change.
     """
     n, point, phi = len(frame.states), frame.rest, frame.observables
     widths = np.ptp(region.limits(frame.signals), axis=0)
@@ -46,12 +46,14 @@ def trim(step: Map, frame: Frame, region: Region, movable: np.ndarray) -> Trim:
             )
         if np.all(np.abs(drift) <= 1e-7 * widths[:n]):
             return Trim(point, A, B, C)
-        if not phi.terms.constant.any():
-            break
         F, roots = A - np.eye(n), (np.diag(1 / widths[:n]), np.diag(1 / widths[n:]))
         offset = drift - np.hstack([F, B]) @ (point - frame.rest)
         point = frame.rest + steady_state(F, B, np.eye(n), roots).drift @ offset
-    raise InputError(
+    raise restless(frame)
+
+
+def restless(frame: Frame) -> InputError:
+    return InputError(
         f"The model does not rest at {checks.describe_point(frame.signals, frame.rest)}. Build it "
         "with the operating_point= that the plant is to be held at."
     )

@@ -139,7 +139,7 @@ def test_a_fitted_model_beats_the_lqr_on_its_plant(delays):
     assert table["tuned"]["cost"] < table["lqr"]["cost"]
 
 
-def test_a_fit_about_the_mean_of_its_data_comes_to_rest_there():
+def test_a_fit_with_offsets_comes_to_rest_at_its_operating_point():
     plant = kc.plant({"x": "0.9*x - 0.2*x**3 + u"}, inputs=["u"], dt=1)
     u = np.random.default_rng(0).uniform(-0.4, 0.9, 400)
     data = ct.input_output_response(plant, np.arange(400), u)
