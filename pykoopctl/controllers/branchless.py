@@ -39,7 +39,7 @@ def either(flag: Any, chosen: Array, otherwise: Array) -> Array:
 
 def undefined(values: Array) -> bool:
     """Tell whether any value is known to be NaN or infinite."""
-    return values.dtype != object and not np.isfinite(values).all()
+    return values.dtype != object and int(np.count_nonzero(np.isfinite(values))) < values.size
 
 
 def _entrywise(op: str, values: Array, *others: Any) -> Array:

@@ -30,4 +30,4 @@ def read_preview(value: Any, names: Sequence[str], what: str) -> Array:
 
 def held(preview: Array, steps: int) -> Array:
     """Return a preview with just so many steps: cut short, or with its last column held."""
-    return preview[:, np.minimum(np.arange(steps), preview.shape[1] - 1)]
+    return preview.take(np.arange(steps), axis=1, mode="clip")

@@ -23,3 +23,32 @@ def test_values_and_slopes(function):
     np.testing.assert_allclose(np.transpose([*map(evaluator.one, points.T)]), expected, rtol=1e-14)
     differenced = Evaluator(lambda p: program(p), 2).jacobians(points[:, :2])
     np.testing.assert_allclose(evaluator.jacobians(points[:, :2]), differenced, atol=1e-7)
+
+
+def shared(p):
+    product = p[0] * p[1]
+    return [
+        product + product,
+        product,
+        p[0] ** 2 + 3 * p[1],
+        p[1] * p[1] + p[0] / p[1],
+        -0.0 * p[0],
+    ]
+
+
+def test_fused_products_round_as_the_program_does():
+    program, points = Program.record(shared, 2), np.random.default_rng(0).normal(size=(2, 50))
+    np.testing.assert_array_equal(Evaluator(program, 2)(points), program(points))
+
+
+@pytest.mark.parametrize("start", [4.0, 0.3])
+def test_a_recursion_goes_on_as_nan_once_it_is_undefined(start):
+    program = Program.record(lambda p: [np.sqrt(p[0]) - p[1]], 2)
+    expected = [np.array([start])]
+    for u in 0.5, 1.0, 0.2:
+        expected.append(program(np.array([expected[-1], [u]]))[:, 0] + 0.1)
+    found = Evaluator(program, 2).iterate(
+        expected[0], np.array([[0.5], [1], [0.2]]), np.full(1, 0.1)
+    )
+    np.testing.assert_allclose(found, expected)
+    assert np.isnan(found[-1, 0]) == (start < 1)

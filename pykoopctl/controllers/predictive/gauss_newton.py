@@ -8,9 +8,9 @@ from pykoopctl.checks import Array
 from pykoopctl.controllers.controller import Situation
 from pykoopctl.controllers.estimation.observer import LiftedState
 from pykoopctl.controllers.predictive.optimal_control import OptimalControl, Plan
-from pykoopctl.controllers.predictive.qp import QuadraticProgram
+from pykoopctl.controllers.predictive.qp import QuadraticProgram, pinned_solution
 from pykoopctl.controllers.predictive.relifted import Relifted
-from pykoopctl.controllers.predictive.shooting import Forecast, Shooting
+from pykoopctl.controllers.predictive.shooting import Forecast, Shooting, Transcription
 from pykoopctl.controllers.preview import held
 from pykoopctl.errors import InfeasibleError, InputError, SolverError
 
@@ -37,6 +37,11 @@ class GaussNewtonPlanner:
         self.settled = _SETTLED_WARM if warm_start else _SETTLED_COLD
         planned = [f"plan[{i}]" for i in range(problem.horizon * len(self._u_op))]
         self.memory_labels = [*planned, "plan_cost"] if warm_start else []
+        ends = np.array(problem.limits.input_range)
+        #: Inputs beyond these lie at their bounds, but for round-off.
+        self._saturated = ends + [[1e-12], [-1e-12]] * np.abs(np.where(np.isinf(ends), 0.0, ends))
+        self._transcription, self._soft = Transcription.of(problem), problem.hardness == 0
+        self._resting = np.tile(model.rest[: self.size], (problem.horizon + 1, 1))
         self._known: dict[bytes, Array] = {}
 
     def state(self, lifted: LiftedState) -> Array:
@@ -57,8 +62,9 @@ class GaussNewtonPlanner:
                 best = None if guess is None else self._optimised(shooting, guess)
         if best is None:
             best = self._optimised(shooting, self._cold_guess(shooting))
-        violation = float(best.excess[:, self.problem.hardness == 0].max(initial=0))
-        return Plan(best.V, violation, np.append(best.V, best.cost)[: len(self.memory_labels)])
+        violation = best.excess[:, self._soft].max() if np.count_nonzero(self._soft) else 0.0
+        memory = np.concatenate([best.V, best.cost], axis=None)[: len(self.memory_labels)]
+        return Plan(best.V, float(violation), memory)
 
     def _shooting(self, now: Situation, drift: Array | None) -> Shooting:
         model, problem, n, samples = self.model, self.problem, self.size, self.problem.horizon + 1
@@ -66,14 +72,15 @@ class GaussNewtonPlanner:
         resting = now.reference is None and drift is None
         drift = np.zeros(n) if drift is None else drift
         if resting:
-            aims = model.rest[None, :n].repeat(samples, axis=0)
-            targets = np.zeros((samples, len(now.z) + len(self._u_op)))
+            aims, targets = self._resting, np.zeros((samples, len(now.z) + len(self._u_op)))
         else:
             wanted = np.zeros((len(problem.H), 1)) if now.reference is None else now.reference
             columns = min(max(wanted.shape[1], now.disturbance.shape[1]), samples)
             steady = self._steady_states(held(wanted, columns).T, drift, disturbances[:columns])
-            aims, targets = np.hsplit(held(steady.T, samples).T, [n])
-        return Shooting(model, problem, now.x, now.last_input, drift, disturbances, aims, targets)
+            steady = held(steady.T, samples).T
+            aims, targets = steady[:, :n], steady[:, n:]
+        given = now.x, now.last_input, drift, disturbances[:-1], aims, targets
+        return Shooting(model, problem, self._transcription, *given)
 
     def _steady_states(self, references: Array, drift: Array, disturbances: Array) -> Array:
         """Return a row [x; z; v] for each sample. Most were found at the last call already."""
@@ -128,22 +135,32 @@ class GaussNewtonPlanner:
 
     def _improved(self, shooting: Shooting, trial: Forecast) -> Forecast:
         """Go as far along the QP's step as lowers the cost plus the price of broken bounds."""
-        step, prices = self._direction(shooting, trial)
+        moves, prices = self._direction(shooting, trial)
+        step = moves.reshape(self.problem.moves, -1).take(self.problem.free, 0)
         if (np.abs(step) <= 1e-9 * np.abs(trial.V + self._u_op).max(axis=0)).all():
             return trial
-        prices = 2 * prices.reshape(trial.excess.shape).max(axis=0) * (self.problem.hardness > 0)
-        merit = trial.cost + (trial.excess @ prices).sum()
+
+        def merit(one: Forecast) -> float:
+            return one.cost + (one.excess @ prices).sum() if one.breach else one.cost
+
         for halvings in range(8):
             candidate = shooting.trial(trial.V + 0.5**halvings * step)
-            if candidate.cost + (candidate.excess @ prices).sum() <= merit * (1 + 1e-12):
+            if merit(candidate) <= merit(trial) * (1 + 1e-12):
                 return candidate
         return trial
 
     def _direction(self, shooting: Shooting, trial: Forecast) -> tuple[Array, Array]:
-        problem, limits, one = self.problem, self.problem.limits, np.ones(1)
+        """Return the QP's step in the moves, and for each row the price of breaking it."""
+        problem, limits = self.problem, self.problem.limits
         J, G = shooting.linearised(trial)
+        # As a rule, the inputs that are at a bound stay there, and no other bound is reached.
+        V, (low, high) = trial.V[: problem.moves], self._saturated
+        moves = pinned_solution(J, np.subtract(high <= V, low >= V, dtype=float).ravel())
+        if moves is not None and not np.count_nonzero(limits.excess(G.dot(moves))):
+            return moves[:-1], np.zeros(len(limits.labels))
+        one = np.ones(1)
         try:
-            qp = QuadraticProgram(J, G, J.shape[1] - 1, limits, problem.penalty)
+            qp = QuadraticProgram(J, G, V.size, limits, problem.penalty)
             solution = qp.solve(one)
         except InfeasibleError:
             # Far from the solution, the tangents can be infeasible although the problem is not.
@@ -151,6 +168,7 @@ class GaussNewtonPlanner:
             effort = np.sum(J[:, :-1] ** 2) / np.where(slopes > 0, slopes, limits.sizes**2)
             elastic = 1e6 * (effort + trial.cost / limits.sizes**2)
             penalty = np.where((problem.hardness > 0) & limits.on_states, elastic, problem.penalty)
-            qp = QuadraticProgram(J, G, J.shape[1] - 1, limits, penalty)
+            qp = QuadraticProgram(J, G, V.size, limits, penalty)
             solution = qp.solve(one)
-        return solution.moves.reshape(problem.moves, -1)[problem.free], qp.prices(solution)
+        prices = 2 * qp.prices(solution).reshape(G.shape[:2]).max(axis=0) * (problem.hardness > 0)
+        return solution.moves, prices

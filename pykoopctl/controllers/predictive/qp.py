@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from pykoopctl.checks import Array
 from pykoopctl.controllers.constraints import Limits
@@ -23,6 +23,24 @@ class Solution(NamedTuple):
     multipliers: Array | None = None
 
 
+def pinned_solution(J: Array, sides: Array) -> Array | None:
+    """Minimise ‖J [c; 1]‖² with sides·c ≤ 0 in each entry, if c = 0 is best where a side is set.
+
+    Return [c; 1], or None if it is not. This costs a fraction of a QP.
+    """
+    free, moves = (sides == 0).nonzero()[0], np.zeros(J.shape[1])
+    if len(free):
+        factors, solved, failed = lapack.dgels(J.take(free, axis=1), J[:, -1:])
+        pivots = np.abs(factors.diagonal()).tolist()
+        if failed or not min(pivots) > 1e-10 * max(pivots):
+            return None
+        moves[free] = -solved[: len(free), 0]
+    moves[-1] = 1.0
+    if len(free) < len(sides) and np.count_nonzero(sides * J.dot(moves).dot(J)[:-1] > 0):
+        return None
+    return moves
+
+
 class QuadraticProgram:
     """Minimise ‖J [c; θ]‖² over the moves c, with G [c; θ] within the limits, for any θ.
 
@@ -35,28 +53,30 @@ class QuadraticProgram:
     """
 
     def __init__(self, J: Array, G: Array, moves: int, limits: Limits, penalty: Array) -> None:
-        steps, flat = len(G), G.reshape(-1, G.shape[2])
-        orthogonal, triangle = np.linalg.qr(J[:, :moves])
-        diagonal = np.abs(np.diag(triangle))
-        if not (
-            np.isfinite(flat).all() and np.all(diagonal > 1e-13 * np.abs(triangle).max(axis=0))
-        ):
+        flat = G.reshape(-1, G.shape[2])
+        # NumPy's own QR spends longer on checks than on a small problem.
+        factors, reflectors, *_ = lapack.dgeqrf(J[:, :moves], lwork=32 * moves)
+        sizes = np.abs(triangle := np.triu(factors[:moves]))
+        if not (np.isfinite(flat).all() and (sizes.diagonal() > 1e-13 * sizes.max(axis=0)).all()):
             raise SolverError("The prediction grows too fast for the QP. Use a shorter horizon.")
-        self._from_w = linalg.solve_triangular(triangle, np.eye(moves), check_finite=False)
-        self._unconstrained = -self._from_w @ (orthogonal.T @ J[:, moves:])
+        rotated = lapack.dormqr("L", "T", factors, reflectors, J[:, moves:], 32 * J.shape[1])[0]
+        self._from_w = lapack.dtrtri(triangle)[0]
+        self._unconstrained = -self._from_w @ rotated[:moves]
 
-        give = np.tile(1 / np.sqrt(penalty), steps)
-        faces = np.hstack([flat[:, :moves] @ self._from_w, np.diag(give)[:, give > 0]])
-        norms = np.linalg.norm(faces, axis=1).reshape(steps, -1)
-        self._movable = (norms > 1e-9 * norms.max(axis=0)).ravel()
-        self._all_movable = self._movable.all()
-        self._scales = np.where(self._movable, norms.ravel(), np.tile(limits.sizes, steps))
+        give = (penalty[None] ** -0.5).repeat(len(G), axis=0).ravel()
+        faces, self._give = flat[:, :moves] @ self._from_w, give[give > 0]
+        if len(self._give):
+            faces = np.concatenate([faces, np.diag(give)[:, give > 0]], axis=1)
+        norms = np.sqrt((faces * faces).sum(axis=1)).reshape(len(G), -1)
+        movable = norms > 1e-9 * norms.max(axis=0)
+        self._movable, self._all_movable = movable.ravel(), movable.all()
+        self._scales = np.where(movable, norms, limits.sizes).ravel()
         self._nearest = LeastDistance((faces / self._scales[:, None])[self._movable])
         shifts = flat[:, :moves] @ self._unconstrained + flat[:, moves:]
         self._shifts = shifts / self._scales[:, None]
         self._ends = np.array([limits.lower.ravel(), limits.upper.ravel()]) / self._scales
-        self._labels, self._give = limits.labels, give[give > 0]
-        self._noise = _ROUND_OFF * np.linalg.norm(J[:, moves:], axis=0)
+        self._labels = limits.labels
+        self._noise = _ROUND_OFF * np.sqrt((J[:, moves:] ** 2).sum(axis=0))
 
     def solve(self, parameters: Array) -> Solution:
         ends = self._ends - self._shifts @ parameters

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
@@ -45,17 +46,10 @@ class Relifted:
         self, problem: OptimalControl, reference: Array, drift: Array, disturbance: Array
     ) -> Array:
         """Return the [x; u] at rest at which H z meets the reference, by Newton's method."""
-        point, n, H, (on_z, on_v) = self.rest, self.size, problem.H, problem.target_roots
+        point, n = self.rest, self.size
         for _ in range(_NEWTON_STEPS):
-            A, B, C = self.linearised(point, disturbance)
-            target = steady_state(A - np.eye(n), B, H @ C, (on_z @ C, on_v))
-            # The step is taken from the operating point, so that spare inputs stay near theirs.
-            x, away = point[:n], point - self.rest
-            moving = self.step.one(np.append(point, disturbance)) + drift - x
-            offset = moving - (A - np.eye(n)) @ away[:n] - B @ away[n:]
-            wanted = reference - H @ (self.lift.one(x) - C @ away[:n])
-            move = target.drift @ offset + target.reference @ wanted - away
-            sizes = np.abs(point) + np.abs(away).max()
+            move = self._newton_step(problem, point, reference, drift, disturbance)
+            sizes = np.abs(point) + np.abs(point - self.rest).max()
             if np.all(np.abs(move) <= 1e-9 * sizes + 1e-14):
                 return point + move
             for _ in range(20):
@@ -70,6 +64,26 @@ class Relifted:
             f"{checks.describe_point(self.frame.signals, point)}. Choose a reference that the "
             "plant can hold, or lift it about an operating_point= nearer to it."
         )
+
+    def _newton_step(
+        self, problem: OptimalControl, point: Array, reference: Array, drift: Array, w: Array
+    ) -> Array:
+        (A, B, C), n, H = self.linearised(point, w), self.size, problem.H
+        F, x, away = A - np.eye(n), point[:n], point - self.rest
+        moving = self.step.one(np.concatenate([point, w])) + drift - x
+        missing = reference - H @ self.lift.one(x)
+        if len(H) == B.shape[1]:  # The steady state is then unique as a rule, and quickly found.
+            slopes = np.zeros((len(point), len(point)))
+            slopes[:n, :n], slopes[:n, n:], slopes[n:, :n] = F, B, H @ C
+            wanted = np.concatenate([-moving, missing])[:, None]
+            *_, move, inverse_condition, _, _, failed = lapack.dgesvx(slopes, wanted)
+            if not failed and inverse_condition > 1e-6:
+                return move[:, 0]
+        on_z, on_v = problem.target_roots
+        target = steady_state(F, B, H @ C, (on_z @ C, on_v))
+        # The step is taken from the operating point, so that spare inputs stay near theirs.
+        offset = moving - F @ away[:n] - B @ away[n:]
+        return target.drift @ offset + target.reference @ (missing + H @ C @ away[:n]) - away
 
 
 def _reordered(function: Map, order: list[int]) -> Map:
