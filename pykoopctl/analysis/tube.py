@@ -98,7 +98,8 @@ def _supports(search: Sweep, kernel: Array, clock: Clock, rtol: float) -> Array:
     maps, zero = kernel.reshape(-1, 1, kernel.shape[2]), np.zeros((kernel.shape[2], 1))
     sizes = typical(search, maps, zero).reshape(kernel.shape[:2])
     enough = np.cumsum(rtol / len(kernel) * sizes, axis=0)
-    return suprema(search, maps, zero, rtol, clock, enough.ravel()).reshape(sizes.shape)
+    outputs = np.arange(len(maps)) % kernel.shape[1]
+    return suprema(search, maps, zero, rtol, clock, enough.ravel(), outputs).reshape(sizes.shape)
 
 
 def _integrals(

@@ -1,5 +1,7 @@
 """Bounds on many linear images of one function over a region."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pykoopctl.certification.sweep import Query, Sweep
@@ -20,10 +22,11 @@ def suprema(
     rtol: float,
     clock: Clock,
     enough: Array | float = 0.0,
+    groups: np.ndarray | None = None,
 ) -> Array:
     """Bound max‖M (F - offset)‖ for each M, to within `rtol` or to below `enough`.
 
-    A map that has overflowed gets an infinite bound.
+    A map that has overflowed gets an infinite bound. `groups` is as for a `Query`.
     """
     sizes = np.abs(maps).max(axis=(1, 2))
     bounds = np.where(sizes == 0, 0.0, np.inf)
@@ -37,6 +40,8 @@ def suprema(
         blur = mapped_norms(np.abs(maps[some]), search.blur[..., None])[:, 0]
         effort = _EFFORT / np.sqrt(len(usable) / len(some))
         query = Query(maps[some], offset, rtol, np.fmax(enough[some], blur), effort=effort)
+        if groups is not None:
+            query = replace(query, groups=groups[some])
         bounds[some] = search.maximise(query, clock).upper
     return bounds
 

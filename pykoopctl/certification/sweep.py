@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from pykoopctl import checks
+from pykoopctl.certification.pointwise import bounds_at, doubtful_points
 from pykoopctl.checks import Array
 from pykoopctl.enclosures.branch_and_bound import BUDGET, NEGLIGIBLE, BoxSearch, Peak
 from pykoopctl.enclosures.direct_search import climb, separated
 from pykoopctl.enclosures.enclosure import mapped_norms
-from pykoopctl.enclosures.pointwise import bounds_at, doubtful_points
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.linear.modes import ROUND_OFF
 from pykoopctl.models.regions import MAX_FUNCTION_POINTS, Box, Grid, Points, Region
@@ -43,7 +43,8 @@ class Query:
 
     A bound is good once it is within `rtol` of a value attained, or below `enough`. The search
     looks at `hints` too, and may give up, with infinite bounds, once it has seen the first map
-    exceed `quit_above`. `effort` multiplies its budget.
+    exceed `quit_above`. `effort` multiplies its budget. `groups` labels the maps, alike where they
+    are expected to depend on the same signals.
     """
 
     maps: Array
@@ -53,6 +54,7 @@ class Query:
     hints: Array | None = None
     quit_above: float = np.inf
     effort: float = 1.0
+    groups: np.ndarray | None = None
 
     @np.errstate(all="ignore")
     def norms(self, values: Array) -> Array:
@@ -290,6 +292,7 @@ class Proof(Sweep):
             query.rtol,
             clock,
             query.effort * clock.effort * BUDGET,
+            query.groups,
         )
         if peak.shortfall > _LOOSE:
             warnings.warn(

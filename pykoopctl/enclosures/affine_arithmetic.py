@@ -7,6 +7,7 @@ them. The caller sets NumPy's error state.
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,8 +72,9 @@ def propagate(program: Program, arguments: Sequence[Form]) -> list[Form]:
             forms.append(arguments[int(step.number)])
         else:
             parents = [forms[i] for i in step.parents]
-            scaling = step.op == "mul" and any(program.steps[i].op == "const" for i in step.parents)
-            rule = _scaling if scaling else _RULES.get(step.op, _function)
+            rule = _RULES.get(step.op, _function)
+            if step.op == "mul" and "const" in (ops := [program.steps[i].op for i in step.parents]):
+                rule = partial(_scaling, constant=ops.index("const"))
             forms.append(_combined(rule(step, *parents), parents, precision))
     return forms
 
@@ -89,7 +91,7 @@ class _Line(NamedTuple):
 
 def _combined(line: _Line, parents: list[Form], precision: float) -> Form:
     centre, slopes, (low, high), remainder, noise = line
-    error = sum(np.abs(s) * p.error for s, p in zip(slopes, parents, strict=True))
+    error = _weighted([abs(s) for s in slopes], [p.error for p in parents])
     if remainder is not None:  # Over a wide box the plain interval can be the tighter of the two.
         error, half = error + remainder, high / 2 - low / 2
         if not (useful := error < half).all():
@@ -97,7 +99,7 @@ def _combined(line: _Line, parents: list[Form], precision: float) -> Form:
             slopes = tuple(np.where(useful, slope, 0.0) for slope in slopes)
             remainder, error = np.where(useful, remainder, half), np.where(useful, error, half)
             noise = np.where(useful, noise, 0.0)
-    gradient = sum(s * p.gradient for s, p in zip(slopes, parents, strict=True))
+    gradient = _weighted(slopes, [p.gradient for p in parents])
     reach = np.abs(gradient).sum(axis=0) + error
     # This is twice what the centre and the gradient need. The rest covers the lines below.
     rounding = 2 * EPS * np.abs(centre) + precision * reach + (noise + TINY)
@@ -108,6 +110,16 @@ def _combined(line: _Line, parents: list[Form], precision: float) -> Form:
     form.low = np.fmax(low, form.centre - form.reach)
     form.high = np.fmin(high, form.centre + form.reach)
     return form
+
+
+def _weighted(slopes: Sequence[Any], values: Sequence[Any]) -> Any:
+    """Return Σ slope·value. Most steps are sums or scalings, whose ones and zeros cost nothing."""
+    terms = [
+        value if isinstance(slope, float) and slope == 1 else slope * value
+        for slope, value in zip(slopes, values, strict=True)
+        if not isinstance(slope, float) or slope
+    ]
+    return sum(terms[1:], terms[0])
 
 
 def _blank(form: Form, keep: np.ndarray) -> None:
@@ -123,14 +135,15 @@ def _sum(step: Step, a: Form, b: Form) -> _Line:
     return _Line(a.centre + b.centre, (1.0, 1.0), intervals.add(a.interval, b.interval))
 
 
-def _scaling(step: Step, a: Form, b: Form) -> _Line:
-    span = intervals.multiply(a.interval, b.interval)
-    return _Line(a.centre * b.centre, (b.centre, a.centre), span)
+def _scaling(step: Step, a: Form, b: Form, constant: int) -> _Line:
+    slopes = (0.0, a.centre) if constant == 0 else (b.centre, 0.0)
+    return _Line(a.centre * b.centre, slopes, intervals.multiply(a.interval, b.interval))
 
 
 def _product(step: Step, a: Form, b: Form) -> _Line:
     noise = 2 * EPS * (np.abs(b.centre) * a.reach + np.abs(a.centre) * b.reach)
-    return _scaling(step, a, b)._replace(remainder=a.reach * b.reach, noise=noise)
+    span = intervals.multiply(a.interval, b.interval)
+    return _Line(a.centre * b.centre, (b.centre, a.centre), span, a.reach * b.reach, noise)
 
 
 def _maximum(step: Step, a: Form, b: Form) -> _Line:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.enclosures.affine_arithmetic import box_forms, propagate
-from pykoopctl.enclosures.enclosure import Enclosure
+from pykoopctl.enclosures.enclosure import Enclosure, hull_load
 from pykoopctl.symbolic.calculus import degree
 from pykoopctl.symbolic.fields import Formula
 from pykoopctl.symbolic.operations import NoFormulaError, apply
@@ -28,6 +28,9 @@ class BernsteinEncloser:
     def __init__(self, field: Formula, lower: Array, upper: Array, axes: list[int]) -> None:
         if degree(field.program, axes) > 4 * _MAX_DEGREE:
             raise NoFormulaError("it is not a polynomial of moderate degree")
+        # Terms may cancel, but hardly so many. Finding that out by expanding takes seconds.
+        if math.prod(1 + degree(field.program, [axis]) for axis in axes) > MAX_COEFFICIENTS:
+            raise NoFormulaError("it has too many Bernstein coefficients")
         self.program, self.shape, self.axes = field.program, field.shape, axes
         self.centre, self.half = ball(lower, upper)
         polynomials = _expanded(field.program, lower, upper, axes)
@@ -60,9 +63,14 @@ class BernsteinEncloser:
         self.indices = np.indices(grid).reshape(len(axes), -1)
         self.places = np.full((len(lower), self.indices.shape[1]), 0.5)
         self.places[axes] = self.indices / np.maximum(self.degrees, 1)[:, None]
-        self.size = 3 * self.coefficients.size
+        self.vertices, self.size = self.places.shape[1], 3 * self.coefficients.size
         self.cost = self.coefficients.size * (sum(grid) + 4 * len(axes))
         self.overhead = 500_000
+
+    def load(self, maps: Array) -> tuple[int, int]:
+        """Return the numbers held and the work done for each box, with these maps."""
+        held, work = hull_load(maps, self.shape, self.vertices)
+        return self.size + held, self.cost + work
 
     @np.errstate(all="ignore")
     def __call__(self, lower: Array, upper: Array, pieces: int) -> Enclosure:
@@ -75,9 +83,8 @@ class BernsteinEncloser:
             tensor = rest @ _blossoms(a, b, k).swapaxes(1, 2)[:, None]
         vertices = np.moveaxis(tensor.reshape(boxes, *self.shape, -1), 0, 2)
         radius = np.broadcast_to(self.radius.reshape(*self.shape, 1), (*self.shape, boxes))
-        return Enclosure(
-            vertices, np.empty((0, *self.shape, boxes)), radius, np.full(boxes, -1), self._blame
-        )
+        generators, culprit = np.empty((0, *self.shape, boxes)), np.full(boxes, -1)
+        return Enclosure(vertices, generators, radius, culprit, self.places, self._blame)
 
     def _blame(self, maps: Array, norms: Array) -> Array:
         """Blame the axes along which the largest coefficient is not at an end of its row."""

@@ -35,8 +35,11 @@ class Boxes:
         columns = ([getattr(part, f.name) for part in parts] for f in fields(Boxes))
         return Boxes(*(np.concatenate(column, axis=-1) for column in columns))
 
-    def split(self, target: int) -> "Boxes":
-        """Halve the boxes along their most blamed axes, until there are about `target`."""
+    def split(self, target: int, straight: Sequence[int] = ()) -> "Boxes":
+        """Halve the boxes along their most blamed axes, until there are about `target`.
+
+        Along a `straight` axis, two faces stand for the box.
+        """
         boxes = self
         while True:
             can = boxes.blame.max(axis=0) > 0
@@ -51,7 +54,11 @@ class Boxes:
             first.blame[-1, refine] /= 4
             first.blame[-1, first.pieces >= MAX_PIECES] = 0
             cut = axis[~refine], each[~refine]
-            first.upper[cut] = second.lower[cut] = midpoint(first.lower[cut], first.upper[cut])
+            low, high, faces = first.lower[cut], first.upper[cut], np.isin(cut[0], straight)
+            middle = midpoint(low, high)
+            first.upper[cut], second.lower[cut] = np.where(faces, [low, high], middle)
+            first.blame[cut] *= ~faces
+            second.blame[cut] *= ~faces
             boxes = Boxes.joined([boxes[~can], first, second[~refine]])
             if 2 * boxes.pieces.sum() > target:
                 return boxes

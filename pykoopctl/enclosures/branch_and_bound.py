@@ -1,6 +1,7 @@
 """Branch and bound: a proven upper bound on ‖M (F(p) - offset)‖ over a box, for many M at once."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -13,7 +14,8 @@ from pykoopctl.enclosures.affine_enclosure import AffineEncloser
 from pykoopctl.enclosures.bernstein import BernsteinEncloser
 from pykoopctl.enclosures.boxes import MAX_PIECES, Boxes
 from pykoopctl.enclosures.direct_search import scatter
-from pykoopctl.enclosures.enclosure import Encloser, mapped_norms
+from pykoopctl.enclosures.enclosure import mapped_norms
+from pykoopctl.enclosures.taylor_model import MANY_AXES
 from pykoopctl.errors import InputError
 from pykoopctl.progress import Clock
 from pykoopctl.symbolic.algebra import describe_step
@@ -22,16 +24,20 @@ from pykoopctl.symbolic.fields import Formula, RayMean
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.rounding import TINY, midpoint
 
-MAX_AXES = 12
 #: Work is counted, not timed, so that results repeat. A unit is very roughly a nanosecond.
 BUDGET = 8e9
 #: Up to this much work, the search aims well below its tolerance.
 _CHEAP = 1e8
 MEMORY = 8_000_000
-_MAX_STRAIGHT = 8
+#: Up to this many axes, maps gain more from sharing their boxes than they lose.
+_FEW_AXES = 3
+#: Past `MANY_AXES`, every further digit takes thousands of times more boxes.
+_MANY_RTOL = 0.02
 _NARROWEST = 2.0**-44
 #: Below this, a bound on an entry may be all allowance for underflow, so it is not refined.
 NEGLIGIBLE = 1e-250
+
+Encloser = AffineEncloser | BernsteinEncloser
 
 
 @dataclass(frozen=True)
@@ -69,11 +75,6 @@ class BoxSearch:
         self.field, self.evaluate, self.names, self.what = field, evaluate, names, what
         self.lower, self.upper = lower, upper
         self.axes = [axis for axis in field.axes if upper[axis] > lower[axis]]
-        if len(self.axes) > MAX_AXES:
-            raise InputError(
-                f"{what} varies along {len(self.axes)} axes of the box, past the limit of "
-                f"{MAX_AXES} for a proof. Use points() as the region."
-            )
         self.straight: list[int] = []
         self.encloser = self._encloser()
         # A slope with kinks or poles integrates slowly. Away from the origin, divide instead.
@@ -97,9 +98,7 @@ class BoxSearch:
             with contextlib.suppress(NoFormulaError):
                 return BernsteinEncloser(self.field, self.lower, self.upper, self.axes)
         # Along an axis on which F is affine, a norm peaks at an end, so two faces stand for it.
-        affine = [axis for axis in self.axes if degree(self.field.program, [axis]) <= 1]
-        self.straight = affine[:_MAX_STRAIGHT]
-        self.axes = [axis for axis in self.axes if axis not in self.straight]
+        self.straight = [axis for axis in self.axes if degree(self.field.program, [axis]) <= 1]
         return AffineEncloser(self.field, len(self.lower), self.axes)
 
     def _encloser_of(self, boxes: Boxes) -> Encloser:
@@ -115,21 +114,26 @@ class BoxSearch:
         rtol: float,
         clock: Clock,
         budget: float = BUDGET,
+        groups: np.ndarray | None = None,
     ) -> Peak:
         """Split boxes until each bound is within `rtol` of a value attained, or below `enough`.
 
-        When the budget or the time runs out, the bounds are looser and still valid.
+        When the budget or the time runs out, the bounds are looser and still valid. Maps whose
+        `groups` differ get boxes of their own, so that the cuts of one do not multiply another's.
         """
         attained, points = known.attained.copy(), known.points[:, : len(maps)].copy()
         enough = np.fmax(enough, NEGLIGIBLE * np.abs(maps).max(axis=(1, 2)))
-        vertices = self.encloser.places.shape[1]
-        cost = self.encloser.cost + maps[..., 0].size * vertices * (4 + offset.size // 4)
+        if groups is None or len(self.axes) <= _FEW_AXES or self.polynomial:
+            groups = np.zeros(len(maps))
+        cost = self.encloser.load(maps[groups == groups[0]])[1]
+        if rtol and len(self.axes) > MANY_AXES and not self.polynomial:
+            rtol, budget = max(rtol, _MANY_RTOL), budget / 2
         batch = int(np.clip(10 * self.encloser.overhead // cost, 16, 512))
         settled, abandoned, work = np.zeros(len(maps)), np.zeros(len(maps)), 0.0
         round_off = cache(lambda: self._round_off(maps, offset))
-        first = batch // (4 if clock.expired else 2)
-        waiting, fresh = self.root(len(maps))[:0], self.root(len(maps)).split(first)
-        while True:
+        fresh = self.root(groups)
+        waiting = fresh[:0]
+        for passes in itertools.count():
             fresh, candidates = self._enclosed(fresh, maps, offset, np.maximum(attained, enough))
             values = mapped_norms(maps, self.evaluate(candidates) - offset[..., None])
             better = values.max(axis=1) > attained
@@ -153,7 +157,9 @@ class BoxSearch:
             goal = np.maximum((1 + aim) * attained[:, None] + 1.05 * floor, enough[:, None])
             wanting = ~(boxes.bound <= goal).all(axis=0)
             excess = np.fmax.reduce(boxes.bound / np.maximum(goal, TINY), axis=0)
-            spent = work > budget or boxes.bound.size > MEMORY
+            # The whole box only shows where to cut, so even a search in haste cuts once.
+            spent = passes > 0 and (work > budget or boxes.bound.size > MEMORY)
+            late = spent or (passes > 0 and clock.expired)
             if (infinite := np.flatnonzero(wanting & (boxes.culprit >= 0))).size:
                 # Go deep on the narrowest few: a pole is found before it multiplies the boxes.
                 order = infinite[np.argsort(self._width(boxes[infinite]), kind="stable")]
@@ -162,7 +168,7 @@ class BoxSearch:
                 chosen = order[: batch // 8]
             else:
                 clock.show("proving on the box", excess.max() * (1 + aim) - 1)
-                stuck = wanting & ((spent or clock.expired) | ~boxes.blame.any(axis=0))
+                stuck = wanting & (late | ~boxes.blame.any(axis=0))
                 left = (boxes.bound - 2 * floor)[:, stuck]
                 abandoned = np.maximum(abandoned, left.max(axis=1, initial=0))
                 order = np.flatnonzero(wanting := wanting & ~stuck)
@@ -171,10 +177,12 @@ class BoxSearch:
             # Every box is split, waits, or leaves its bound in the result.
             settled = np.maximum(settled, boxes.bound[:, ~wanting].max(axis=1, initial=0))
             if not len(chosen):
-                shortfall = np.fmax(abandoned / np.maximum((1 + rtol) * attained, enough), 0.0)
-                return Peak(np.maximum(settled, attained), attained, points, shortfall.max())
+                break
             wanting[chosen] = False
-            waiting, fresh = boxes[wanting], boxes[chosen].split(batch)
+            target = batch if passes else batch // (4 if clock.expired else 2)
+            waiting, fresh = boxes[wanting], boxes[chosen].split(target, self.straight)
+        shortfall = np.fmax(abandoned / np.maximum((1 + rtol) * attained, enough), 0.0)
+        return Peak(np.maximum(settled, attained), attained, points, shortfall.max())
 
     def size(self, budget: float = BUDGET) -> Peak:
         """Bound the norm of F itself roughly, with any peak that samples miss."""
@@ -182,23 +190,18 @@ class BoxSearch:
         nothing = Peak(np.full(1, np.inf), np.zeros(1), self.lower[:, None])
         return self.maximise(identity, zero, nothing, np.zeros(1), 0.5, Clock("Bounding"), budget)
 
-    def root(self, maps: int) -> Boxes:
-        """Return the whole box, as its faces along the straight axes."""
-        count = 2 ** len(self.straight)
-        lower, upper = (np.repeat(end[:, None], count, axis=1) for end in (self.lower, self.upper))
-        for bit, axis in enumerate(self.straight):
-            lower[axis] = upper[axis] = np.where(
-                np.arange(count) >> bit & 1, upper[axis], lower[axis]
-            )
-        blame = np.zeros((len(lower) + 1, count))
-        blame[self.axes] = isinstance(self.encloser, AffineEncloser)
-        bound, floor = np.full((maps, count), np.inf), np.zeros((maps, count))
-        return Boxes(lower, upper, np.ones(count, int), bound, floor, blame, np.full(count, -1))
+    def root(self, groups: np.ndarray) -> Boxes:
+        """Return the whole box once for each group of maps. To the others it owes no bound."""
+        bound = np.where(np.equal.outer(groups, np.unique(groups)), np.inf, 0.0)
+        ones = np.ones(bound.shape[1], int)
+        lower, upper = np.outer(self.lower, ones), np.outer(self.upper, ones)
+        blame = np.zeros((len(self.lower) + 1, len(ones)))
+        return Boxes(lower, upper, ones, bound, np.zeros_like(bound), blame, -ones)
 
     def _round_off(self, maps: Array, offset: Array) -> Array:
         """Return the largest allowance for round-off at a few points, as (maps, 1)."""
         points = scatter(self.lower, self.upper, 16)
-        floor = self.encloser(points, points, 1).norm_bounds(maps, offset)[1]
+        floor = self.encloser(points, points, 1).norm_bounds(maps, offset).floor
         return floor.max(axis=1, keepdims=True)
 
     def _relative_widths(self, boxes: Boxes) -> Array:
@@ -217,8 +220,7 @@ class BoxSearch:
         self, boxes: Boxes, maps: Array, offset: Array, level: Array
     ) -> tuple[Boxes, Array]:
         """Bound the boxes in batches that fit in memory. Also return points worth evaluating."""
-        size = self.encloser.size + len(maps) * self.encloser.places.shape[1]
-        parts = []
+        size, parts = self.encloser.load(maps)[0], []
         boxes.pieces[far := self._far(boxes)] = 1
         kinds = np.where(far, 0, boxes.pieces)
         for kind in np.unique(kinds):
@@ -232,10 +234,21 @@ class BoxSearch:
     ) -> tuple[Boxes, Array]:
         encloser = self._encloser_of(boxes)
         found = encloser(boxes.lower, boxes.upper, int(boxes.pieces[0]))
-        bound, floor, norms = found.norm_bounds(maps, offset)
-        bound, each = np.minimum(bound, boxes.bound), np.arange(len(boxes))
+        norms = found.norm_bounds(maps, offset, np.where(boxes.bound > 0, level[:, None], np.inf))
+        bound, each = np.minimum(norms.bound, boxes.bound), np.arange(len(boxes))
+
+        def peaks(which: np.ndarray, where: np.ndarray) -> Array:
+            lower, upper = boxes.lower[:, where], boxes.upper[:, where]
+            return np.minimum(lower + norms.places(which, where) * (upper - lower), upper)
+
+        points = boxes.lower[:, :0]
+        if len(maps) > 2 and (high := np.flatnonzero(bound.max(axis=1) > level)).size:
+            # A map may look worst only because its largest value has not been seen.
+            points = np.unique(peaks(high, bound[high].argmax(axis=1)), axis=1)
+            values = mapped_norms(maps, self.evaluate(points) - offset[..., None])
+            level = np.maximum(level, values.max(axis=1))
         worst = np.fmax(bound / np.maximum(level, TINY)[:, None], 0.0).argmax(axis=0)
-        blame = found.blame(maps[worst], norms[worst, each])
+        blame, floor = norms.blame(worst), norms.floor * (boxes.bound > 0)
 
         widths = self._relative_widths(boxes)
         # Where overflow hides what is to blame, every axis is.
@@ -250,8 +263,7 @@ class BoxSearch:
         blame[-1, boxes.pieces >= MAX_PIECES] = 0
         culprit = np.where(np.isinf(bound).any(axis=0), found.culprit, -1)
 
-        places = self.encloser.places[:, norms[worst, each].argmax(axis=1)]
-        points = np.minimum(boxes.lower + places * (boxes.upper - boxes.lower), boxes.upper)
+        points = np.hstack([points, peaks(worst, each)])
         return Boxes(boxes.lower, boxes.upper, boxes.pieces, bound, floor, blame, culprit), points
 
     def _pole(self, box: Boxes) -> InputError:

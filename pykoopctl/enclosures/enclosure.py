@@ -2,16 +2,37 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.symbolic.program import Program
 from pykoopctl.symbolic.rounding import EPS, TINY
 
 #: Between these, a sum of squares has lost nothing that counts to underflow or overflow.
 _SQUARES = 1e-280, 1e280
+
+
+class NormBounds(NamedTuple):
+    """Bounds on the norms of some images of a matrix, on each box.
+
+    Attributes
+    ----------
+    bound : (maps, boxes)
+        Infinite where nothing is known, and never NaN.
+    floor : (maps, boxes)
+        The part of a finite bound that is round-off.
+    blame : callable
+        From the index of a map for each box, how much of its overestimate is due to each signal's
+        width and, last, to the quadrature.
+    places : callable
+        From indices of maps and of boxes, where in the box, from 0 to 1, the norm is high.
+    """
+
+    bound: Array
+    floor: Array
+    blame: Callable[[np.ndarray], Array]
+    places: Callable[[np.ndarray, np.ndarray], Array]
 
 
 @dataclass(frozen=True)
@@ -26,64 +47,63 @@ class Enclosure:
         The allowance for round-off.
     culprit : (boxes,)
         The step of the program that may be infinite on a box, which then is not enclosed; or -1.
+    places : (signals, vertices)
+        Where in its box each vertex belongs, from 0 to 1.
     blame : callable
-        From a linear map (boxes, outputs, rows) and the norms (boxes, vertices) of its images, how
-        much of the overestimate is due to each signal's width and, last, to the quadrature.
+        The overestimate's causes, as in `NormBounds`, from a linear map (boxes, outputs, rows) and
+        the norms (boxes, vertices) of its images.
+    leading : int
+        How many of the first generators are too large to be lumped with the others.
     """
 
     vertices: Array
     generators: Array
     radius: Array
     culprit: np.ndarray
+    places: Array
     blame: Callable[[Array, Array], Array]
+    leading: int = 0
 
     @np.errstate(all="ignore")
-    def norm_bounds(self, maps: Array, offset: Array) -> tuple[Array, Array, Array]:
+    def norm_bounds(self, maps: Array, offset: Array, level: Array | float = 0.0) -> NormBounds:
         """Bound ‖M (F - offset)‖ for each M in `maps` (maps, outputs, rows), on each box.
 
-        Returns
-        -------
-        bound : (maps, boxes)
-            Infinite where nothing is known, and never NaN.
-        floor : (maps, boxes)
-            The part of a finite bound that is round-off.
-        norms : (maps, boxes, vertices)
+        The caller has no use for a bound below its `level` (maps, boxes).
         """
         (rows, columns), boxes = offset.shape, len(self.culprit)
         vertices = self.vertices - offset[..., None, None]
         norms = mapped_norms(maps, vertices.reshape(rows, columns, -1))
         norms, spread = norms.reshape(len(maps), boxes, -1), np.abs(self.generators).sum(axis=0)
-        if len(maps) <= 2:
-            generators = np.moveaxis(self.generators, 0, 2).reshape(rows, columns, -1)
-            remainder = mapped_norms(maps, generators).reshape(len(maps), -1, boxes).sum(axis=1)
-        else:  # For many maps, one box around the generators is much cheaper.
-            remainder = mapped_norms(np.abs(maps), spread)
+        # For many maps, one box around the generators is much cheaper.
+        count = self.leading if len(maps) > 2 else len(self.generators)
+        single, lumped = np.split(self.generators, [count])
+        single = np.moveaxis(single, 0, 2).reshape(rows, columns, -1)
+        remainder = mapped_norms(maps, single).reshape(len(maps), -1, boxes).sum(axis=1)
+        remainder += mapped_norms(np.abs(maps), np.abs(lumped).sum(axis=0))
         # The products with M, the norms and their sum are rounded too, and may underflow.
         sizes = np.abs(vertices).max(axis=3) + spread
         radius = self.radius + EPS * (rows * sizes + len(self.generators) * spread)
-        reached = 1.0 * maps.any(axis=1) @ (sizes + radius).any(axis=1)
-        floor = mapped_norms(np.abs(maps), radius) + TINY * np.sign(reached)
+        floor = round_off_floor(maps, radius, sizes)
         bound = norms.max(axis=2) + remainder + floor
         margin = EPS * (8 + rows + maps.shape[1] * columns) * bound
         bound = np.where(self.culprit < 0, bound + margin, np.inf)
-        return bound, np.where(bound < np.inf, floor + margin, 0.0), norms
+        return NormBounds(
+            bound,
+            np.where(bound < np.inf, floor + margin, 0.0),
+            lambda worst: self.blame(maps[worst], norms[worst, np.arange(boxes)]),
+            lambda which, where: self.places[:, norms[which, where].argmax(axis=1)],
+        )
 
 
-class Encloser(Protocol):
-    """Encloses one function on sub-boxes of one box."""
+def hull_load(maps: Array, shape: tuple[int, int], points: int) -> tuple[int, int]:
+    """Return the numbers held and the work done to find the norms of the images of some points."""
+    return len(maps) * points, maps[..., 0].size * points * (4 + shape[0] * shape[1] // 4)
 
-    program: Program
-    #: The signals that vary within a box, and after them that of any integral.
-    axes: list[int]
-    #: Where in its box each vertex belongs, from 0 to 1: (signals, vertices).
-    places: Array
-    #: The numbers held, and the work done, for each box; and the work for each call.
-    size: int
-    cost: int
-    overhead: int
 
-    def __call__(self, lower: Array, upper: Array, pieces: int) -> Enclosure:
-        """Enclose on the boxes (signals, boxes), cutting any integral into `pieces`."""
+def round_off_floor(maps: Array, radius: Array, sizes: Array) -> Array:
+    """Bound the images of ±`radius`, and what underflow takes from those of entries of `sizes`."""
+    reached = np.matmul(maps.any(axis=1), (sizes + radius).any(axis=1), dtype=float)
+    return mapped_norms(np.abs(maps), radius) + TINY * np.sign(reached)
 
 
 @np.errstate(all="ignore")

@@ -23,16 +23,16 @@ def polytope(search: BoxSearch, most: int) -> Array:
     bound that is found on them must be confirmed on the box.
     """
     entries = search.field.shape[0] * search.field.shape[1]
-    each = search.encloser.places.shape[1]
+    each = search.encloser.vertices
     if isinstance(search.encloser, AffineEncloser):
         each *= 2 * entries
-    root = search.root(1)
+    root = search.root(np.zeros(1))
     root.blame[search.axes] = 1.0
     if isinstance(search.encloser, BernsteinEncloser):
         root.blame[search.axes, 0] = np.array(search.encloser.degrees) > 1
     pieces = 16 if isinstance(search.field, RayMean) else 1
     target = min(most // each, 4 * MEMORY // (search.encloser.size * pieces))
-    boxes = root.split(target) if target > len(root) else root
+    boxes = root.split(target, search.straight) if target > 1 else root
     vertices, spread = _in_proportion(search, boxes, pieces, 4 * max(target, 64))
     if (loose := np.flatnonzero(spread.any(axis=1))).size:
         # A box with k sides lies in the cross-polytope with k times its half-widths.
@@ -61,7 +61,7 @@ def _in_proportion(search: BoxSearch, boxes: Boxes, pieces: int, most: int) -> t
             return np.concatenate(vertices, axis=1), np.concatenate(spreads, axis=1)
         boxes, most = boxes[~good], most - good.sum()
         boxes.blame[search.axes] += boxes.blame.max(axis=0) == 0
-        if len(boxes := boxes.split(0)) > most:
+        if len(boxes := boxes.split(0, search.straight)) > most:
             break
     raise InputError(
         f"No polytope of this size holds {search.what} closely: it changes too sharply. Use "

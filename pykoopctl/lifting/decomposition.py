@@ -18,6 +18,8 @@ from pykoopctl.symbolic.program import Map, Program
 
 #: Relative distance from a span below which a function counts as lying in it.
 TOLERANCE = 1e-10
+#: The work that an expansion may take before values are asked whether it is worth more.
+_QUICK = 200_000
 
 
 def _column_sizes(rows: Array) -> Array:
@@ -89,16 +91,17 @@ def decompose(
     """Formulas are matched term by term, which is a proof; Python functions only at `probes`."""
     if not (isinstance(targets, Program) and isinstance(basis, Program)):
         return _by_values(targets, basis, probes)
-    ring, found = Ring(len(names)), None
-    with contextlib.suppress(NoFormulaError):
+    ring = Ring(len(names), budget=_QUICK)
+    try:
         found = _by_terms(targets, basis, ring, names, centre)
-        if found.closed.all() or not ring.calls:
-            return found
+    except NoFormulaError:
+        found, ring = _by_likely_terms(targets, basis, names, centre, probes)
+    if found.closed.all() or (ring.budget >= 0 and not ring.calls):
+        return found
 
     # An identity such as sin(a + b) = sin a cos b + cos a sin b hides from matching terms. Values
     # suggest the weights, and SymPy must confirm them.
     guess = _by_values(targets, basis, probes)
-    found = found or Decomposition(guess.weights, np.zeros_like(guess.closed))
     weights, closed = found.weights.copy(), found.closed.copy()
     for row in np.flatnonzero(guess.closed & ~closed).tolist():
         if identical(_both_sides(targets.select([row]), guess.weights[row], basis)):
@@ -140,7 +143,29 @@ def _by_terms(
     return Decomposition(weights, closed, (term, row[column]) if len(term) <= 80 else None)
 
 
-def _by_values(targets: Map, basis: Map, probes: Array) -> Decomposition:
+def _by_likely_terms(
+    targets: Program, basis: Program, names: Sequence[str], centre: Array, probes: Array
+) -> tuple[Decomposition, Ring]:
+    """Expand only the rows that values do not refute: a sampled plant's have millions of terms."""
+    ring, count = Ring(len(names)), len(targets.outputs)
+    weights, closed = np.zeros((count, len(basis.outputs))), np.zeros(count, bool)
+    rows = np.arange(count)
+    with contextlib.suppress(InputError):
+        rows = rows[_by_values(targets, basis, probes, allowance=1e-7).closed]
+    if len(rows):
+        try:
+            found = _by_terms(targets.select(rows), basis, ring, names, centre)
+        except NoFormulaError:
+            ring.budget = -1
+        else:
+            if len(rows) == count:
+                return found, ring
+            weights[rows], closed[rows] = found.weights, found.closed
+    return Decomposition(weights, closed), ring
+
+
+def _by_values(targets: Map, basis: Map, probes: Array, allowance: float = 0.0) -> Decomposition:
+    """A row closes if it is met to round-off, or to within `allowance` of its largest value."""
     goals, rows = targets(probes), basis(probes)
     defined = np.isfinite(goals).all(axis=0) & np.isfinite(rows).all(axis=0)
     if defined.sum() < 2 * len(rows):
@@ -149,4 +174,5 @@ def _by_values(targets: Map, basis: Map, probes: Array) -> Decomposition:
             "it is defined with region= or operating_point=."
         )
     weights, left = express(goals[:, defined], rows[:, defined], by_entry=False)
-    return Decomposition(weights, ~np.any(left, axis=1))
+    allowed = allowance * np.abs(goals[:, defined]).max(axis=1, keepdims=True)
+    return Decomposition(weights, np.all(np.abs(left) <= allowed, axis=1))

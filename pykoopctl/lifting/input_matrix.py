@@ -19,6 +19,8 @@ from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.program import Map, Program
 
 _MAX_DEGREE = 64
+#: Past this many steps in all, enclosing an integral is cheaper than a copy of it for each node.
+_MAX_RULE = 2000
 
 
 def input_matrix(plant: Dynamics, F: Map, frame: Frame, probes: Array) -> Field:
@@ -82,7 +84,8 @@ def _integral(F: Program, shape: tuple[int, int], u_op: Array) -> Formula | RayM
         return np.array(columns, dtype=object).T.ravel()
 
     integrand = Program.record(lambda p: jacobian(p, p[-1]), F.arity + 1)
-    if (order := degree(integrand, [F.arity])) > _MAX_DEGREE:
+    order = degree(integrand, [F.arity])
+    if order > _MAX_DEGREE or (order > 5 and order / 2 * len(integrand.steps) > _MAX_RULE):
         ends = Program.record(lambda p: F.run(p) + F.run([*p[:n], *u_op]), F.arity)
         return RayMean(integrand, shape, ends, tuple(u_op.tolist()))
 
