@@ -7,7 +7,6 @@ import sys
 import time
 import warnings
 
-import control as ct
 import numpy as np
 
 import pykoopctl as kc
@@ -37,45 +36,54 @@ def rivals(example, lpv, rng):
 
 
 def true_runs(example, rng):
-    """Yield runs from random states under random held inputs, cut where they leave the region."""
+    """Return x and u (signals, steps, runs) from random states under random held inputs.
+
+    The states are NaN from where a run leaves the region.
+    """
     plant, region = example.plant, example.region
-    t = np.arange(STEPS + 1) * float(plant.dt)
-    for x0 in draw(region, plant.state_labels, RUNS, rng).T:
+    lower, upper = np.array([region.bounds[name] for name in plant.state_labels]).T
+    x = np.full((plant.nstates, STEPS + 1, RUNS), np.nan)
+    u = np.empty((plant.ninputs, STEPS + 1, RUNS))
+    for run, state in enumerate(draw(region, plant.state_labels, RUNS, rng).T):
         levels = draw(region, plant.input_labels, STEPS + 1, rng)
-        with np.errstate(all="ignore"):
-            run = ct.input_output_response(
-                plant, t, levels[:, np.arange(STEPS + 1) // rng.integers(1, STEPS)], x0
-            )
-        left = region.exit_time(run)
-        count = len(t) if left is None else np.searchsorted(t, left)
-        if count > 1:
-            yield t[:count], run.u[:, :count], run.x[:, :count]
+        u[..., run] = levels[:, np.arange(STEPS + 1) // rng.integers(1, STEPS)]
+        for k in range(STEPS + 1):
+            if not np.all((lower <= state) & (state <= upper)):
+                break
+            x[:, k, run], state = state, plant.dynamics(0, state, u[:, k, run])
+    return x, u
+
+
+def worst_errors(model, x, u):
+    """Return the largest error (states, steps) in any run."""
+    rest, z, errors = model.operating_point, model.lift(x[:, 0]), []
+    for k in range(STEPS + 1):
+        errors.append(np.fmax.reduce(np.abs(x[:, k] - rest.outputs[:, None] - model.C @ z), axis=1))
+        z = model.A @ z + model.B @ (u[:, k] - rest.inputs[:, None])
+    return np.nan_to_num(errors).T
 
 
 def row(name):
-    rng, start = np.random.default_rng(0), time.perf_counter()
+    rng, start = np.random.default_rng(0), time.process_time()
     example = getattr(kc.gallery, name)()
     lpv, region = example.lift(), example.region
-    models = {"l2": kc.l2_optimal(lpv, region, discount=example.discount)}
-    seconds = time.perf_counter() - start
+    models = {"tube": kc.tube_optimal(lpv, region, STEPS)}
+    seconds = time.process_time() - start
+    models["l2"] = kc.l2_optimal(lpv, region, discount=example.discount)
     models["H2"] = kc.h2_optimal(lpv, region, discount=example.discount)
     models |= rivals(example, lpv, rng)
-    spans = np.array([np.ptp(region.bounds[state]) for state in example.plant.state_labels])[
-        :, None
-    ]
-    runs, cells = list(true_runs(example, rng)), []
-    for model in models.values():
-        bound = (kc.error_tube(kc.error_system(lpv, model, region), STEPS) / spans).max()
-        errors = (x - kc.predict(model, t, u, x[:, 0]).x for t, u, x in runs)
-        cells.append(
-            f"{100 * bound:.1f} / {100 * max(np.abs(e / spans).max() for e in errors):.1f}"
-        )
+    spans = np.array([[np.ptp(region.bounds[state])] for state in example.plant.state_labels])
+    runs, cells = true_runs(example, rng), []
+    for label, model in models.items():
+        bounds = kc.error_tube(kc.error_system(lpv, model, region), STEPS) / spans
+        errors = worst_errors(model, *runs) / spans
+        assert np.all(errors <= bounds + 1e-12), f"A run of {name} left the tube of {label}."
+        cells.append(f"{100 * bounds.max():.1f} / {100 * errors.max():.1f}")
     return f"| `{name}` | {' | '.join(cells)} | {seconds:.1f} |"
 
 
 if __name__ == "__main__":
-    print(
-        "| Plant | ℓ2-optimal | H2-optimal | EDMD | Jacobian | Seconds |\n|---|---|---|---|---|---|"
-    )
+    print("| Plant | Tube-optimal | ℓ2-optimal | H2-optimal | EDMD | Jacobian | Seconds |")
+    print("|---|---|---|---|---|---|---|")
     for name in sys.argv[1:] or kc.gallery.__all__:
         print(row(name), flush=True)

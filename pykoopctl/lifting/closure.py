@@ -19,8 +19,8 @@ from pykoopctl.symbolic.program import Program
 
 _MAX_ROUNDS = 40
 _ADVICE = (
-    "Pass observables of your own, or fit an approximate model: "
-    "lift(plant, monomials(3), region=box(...))."
+    "Pass region= for an approximate model, on observables that are chosen for you or on your "
+    "own, such as monomials(3)."
 )
 
 

@@ -1,6 +1,8 @@
 """From a plant's equations to its LPV Koopman model."""
 
+import contextlib
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +18,7 @@ from pykoopctl.lifting.equilibrium import Setting
 from pykoopctl.lifting.input_matrix import input_matrix
 from pykoopctl.lifting.outputs import Readout, output_term, readout
 from pykoopctl.lifting.residuals import residual
+from pykoopctl.lifting.selection.forward_selection import select_observables
 from pykoopctl.lifting.state_matrix import fitted_matrix, warn_of_lost_instability
 from pykoopctl.lifting.successor import at_input, successor
 from pykoopctl.models.dictionaries import Extent
@@ -23,8 +26,8 @@ from pykoopctl.models.discretisation import SampledPlant
 from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Equations, Frame
 from pykoopctl.models.lpv import Internals, KoopmanLPV
-from pykoopctl.models.observables import Lifting
-from pykoopctl.models.regions import Region, as_region
+from pykoopctl.models.observables import Lifting, Term
+from pykoopctl.models.regions import Region, as_region, require_operating_point
 from pykoopctl.symbolic.fields import Opaque, finite_values
 from pykoopctl.symbolic.program import Map, Program
 from pykoopctl.typing import Observables, OperatingPoint, RegionLike
@@ -51,7 +54,9 @@ def lift(
     observables : list or dictionary, optional
         Strings, SymPy expressions, functions of the state vector, and dictionaries such as
         ``monomials(3)``. States outside their span are put first, and such outputs last. By
-        default, a finite closure is searched for.
+        default, a finite closure is searched for. If none is found and there is a `region`, up to
+        eight of the plant's own nonlinear terms and of the low monomials are chosen, for the
+        narrowest tube over 20 steps. The model prints them.
     region : region, optional
         Where A is fitted, and where a plant with no formula is examined.
     operating_point : control.OperatingPoint, (x, u) or dict, optional
@@ -76,7 +81,10 @@ def lift(
     if region is not None and setting.plant.traced:
         setting = replace(setting, plant=setting.plant.trusted_at(region.probes(signals))[0])
     dynamics, u_op, probes = setting.plant, setting.u_op, setting.probes
-    if observables is None:
+    chosen = False
+    if observables is None and region is not None:
+        observables, chosen = _closure_or_choice(plant, setting, region)
+    elif observables is None:
         observables = find_closure(dynamics, setting.x_op, u_op, probes)
 
     phi, output = _with_outputs(setting, observables, extent)
@@ -102,8 +110,29 @@ def lift(
         equations = Equations(dynamics.update, dynamics.inputs, plant.dt, extent)
     frame = Frame(phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op, 0, tangent, equations)
     B, sampled = input_matrix(dynamics, F, frame, probes), isinstance(plant, SampledPlant)
-    inner = Internals(B, r, dynamics, sampled=sampled, traced=bool(dynamics.traced), region=region)
+    traced = bool(dynamics.traced)
+    inner = Internals(B, r, dynamics, sampled=sampled, traced=traced, region=region, chosen=chosen)
     return KoopmanLPV(A, inner, output.C, output.D, plant.dt, frame, f"{plant.name}_lifted")
+
+
+def _closure_or_choice(
+    plant: ct.NonlinearIOSystem, setting: Setting, region: Region
+) -> tuple[Sequence[Term], bool]:
+    """Return a closure or else a choice of observables, and whether it is a choice."""
+    dynamics, about = setting.plant, (setting.x_op, setting.u_op, setting.probes)
+    sampled = isinstance(plant, SampledPlant)
+    equations = Dynamics.of(plant.flow, setting.probes[:, ::8]) if sampled else dynamics
+    with contextlib.suppress(InputError):
+        if sampled:  # Where the flow has none, that shows far sooner than after sampling.
+            find_closure(equations, *about)
+        return find_closure(dynamics, *about), False
+
+    if setting.x_op is not None:
+        require_operating_point(region, dynamics.signals, np.append(setting.x_op, setting.u_op))
+    elif setting.tangent():
+        setting = replace(setting, x_op=np.zeros(len(dynamics.states)))
+    base, output = _with_outputs(setting, None, region.limits(dynamics.states))
+    return select_observables(setting, equations.update, base, output.C, region), True
 
 
 def _at_origin(setting: Setting, region: Region) -> Setting:

@@ -24,7 +24,8 @@ def fitted_matrix(
 ) -> Array:
     """Fit the rows that do not close, and keep A stable if the plant's `tangent` is."""
     sizes = np.sqrt(np.mean(z**2, axis=1))
-    scaled = z / np.where(sizes > 0, sizes, 1.0)[:, None]
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    scaled = z / sizes[:, None]
     if z.shape[1] < len(z):
         raise InputError(
             f"The region has {z.shape[1]} distinct states, too few to fit A for {len(z)} "

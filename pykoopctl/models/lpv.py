@@ -31,6 +31,7 @@ class Internals:
     traced: bool = False
     _: KW_ONLY
     region: Region | None = None  # The one that it was lifted on.
+    chosen: bool = False  # Whether `lift` chose the observables.
 
 
 class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):
@@ -122,9 +123,10 @@ class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):
     def __str__(self) -> str:
         frame = self._frame
         depends = [frame.signals[axis] for axis in self._inner.B.axes]
+        count = f"{len(self.observables)}" + ", chosen for a narrow tube" * self._inner.chosen
         return (
             f"<KoopmanLPV>: {self.name} ({self._kind()}), dt = {self.dt}\n"
-            f"Observables ({len(self.observables)}): {checks.listing(self.observables, most=30)}\n"
+            f"Observables ({count}): {checks.listing(self.observables, most=30)}\n"
             f"Inputs: {checks.listing(frame.inputs)}\n"
             f"Outputs: {checks.listing(frame.outputs)}\n"
             f"B depends on: {checks.listing(depends)}\n\n"

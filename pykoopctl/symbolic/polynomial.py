@@ -28,6 +28,11 @@ def exponents(monomial: int) -> dict[int, int]:
     return {i: k for i in range(count) if (k := (monomial >> (_BITS * i)) % (1 << _BITS))}
 
 
+def generators(monomial: int) -> list[int]:
+    """Return each generator that occurs in a monomial, as a monomial of its own."""
+    return [1 << (_BITS * i) for i in exponents(monomial)]
+
+
 @dataclass
 class Ring:
     """The generators that some polynomials share, and the work that they may still take."""

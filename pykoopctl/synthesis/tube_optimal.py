@@ -9,6 +9,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.analysis.certificates import model_with_tube
 from pykoopctl.analysis.tube import MAX_STEPS
+from pykoopctl.certification.coverings import Options
 from pykoopctl.certification.error_system import error_system
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
@@ -18,7 +19,7 @@ from pykoopctl.models.lpv import KoopmanLPV, internals_of, require_lpv
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.regions import Region, as_region, require_operating_point
 from pykoopctl.progress import Clock
-from pykoopctl.synthesis.optimal import h2_optimal
+from pykoopctl.synthesis.optimal import certifier_for
 from pykoopctl.synthesis.tube_search import TubeSearch
 from pykoopctl.typing import Outputs, RegionLike
 
@@ -87,9 +88,8 @@ def tube_optimal(
         best, least = None, np.inf
 
         def consider(matrices: Array) -> None:
-            """Prove a model's tube, unless its samples show that it cannot be the narrowest."""
             nonlocal best, least
-            if search.floor(matrices) < least:
+            if search.may_beat(matrices, least):
                 A, B_hat = np.hsplit(matrices, [len(matrices)])
                 model = model_with_tube(lpv, A, B_hat, region, steps, dt, outputs, clock)
                 if model.certificate and model.certificate.gamma < least:
@@ -118,9 +118,10 @@ def _step_length(lpv: KoopmanLPV, steps: int, dt: float | None) -> float | None:
 def _h2_input_matrix(
     lpv: KoopmanLPV, region: Region, outputs: Outputs | None, clock: Clock
 ) -> list[Array]:
-    """Return the B̂ of the H2 model, if there is one. Its own bound is of no concern here."""
-    limit = max(clock.remaining / 2, 1e-3) if np.isfinite(clock.limit) else None
-    with contextlib.suppress(KoopmanError), warnings.catch_warnings():
+    """Return the B̂ of the H2 model, if there is one. Its γ is of no use here, and may be loose."""
+    hasty = Clock("Finding the H2 model", clock.remaining / 2, effort=0.01)
+    with hasty, contextlib.suppress(KoopmanError), warnings.catch_warnings():
         warnings.simplefilter("ignore", KoopmanWarning)
-        return [h2_optimal(lpv, region, outputs=outputs, time_limit=limit).B]
+        certifier = certifier_for(lpv, region, "gh2", Options(), outputs, None, hasty)
+        return [certifier.certificate(None).B_hat]
     return []

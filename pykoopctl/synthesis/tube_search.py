@@ -18,7 +18,7 @@ _POINTS, _FUNCTION_POINTS = 8192, 2048
 #: The rounds and iterations of a descent: for B̂ alone, for each start, and for the best of them.
 _CONVEX, _HEAT, _FINAL = ((4, 6, 7, 9), 25), ((4, 4, 5, 6), 25), ((6, 6, 6, 7, 7, 8, 9), 60)
 #: What a descent may leave of a convex problem, and what a rule with few nodes may miss.
-_SLACK = 0.03
+_SLACK = 0.02
 
 
 class TubeSearch:
@@ -50,9 +50,11 @@ class TubeSearch:
         leader = min((self.descent.narrowed(s, *_HEAT) for s in starts), key=self.descent.widest)
         return sorted([*known, self.descent.narrowed(leader, *_FINAL)], key=self.descent.widest)
 
-    def floor(self, model: Array) -> float:
-        """Return a figure that the model's proven tube is not below; inf if it is not allowed."""
-        return self.descent.widest(model) * (1 - _SLACK * (not self.tube.horizon.exact))
+    def may_beat(self, model: Array, share: float) -> bool:
+        """Tell from its samples whether a model is worth a proof, beside one with this tube."""
+        if model is self.own_A:  # It is no rival, only a refuge from a proof that came out loose.
+            return self.descent.widest(model) * (1 + _SLACK) < share
+        return self.descent.widest(model) * (1 - _SLACK * (not self.tube.horizon.exact)) < share
 
     def rules_out_own_A(self, share: float) -> bool:
         """Tell whether no B̂ with the lifting's own A, such as H2's, gives as narrow a tube.
