@@ -139,6 +139,8 @@ def compare_controllers(
     else:
         raise InputError("With reference=, pass operating_point=: the cost is measured from it.")
     wanted = {name: one._reference(reference) for name, one in controllers.items()}
+    if any(one is not None and one.shape[1] > 1 for one in wanted.values()):
+        raise InputError("reference= must be constant here: give one value for each signal.")
     runs = {
         str(name): [run(wirings[name], one, t, x, wanted[name]) for x in starts.T]
         for name, one in controllers.items()

@@ -7,8 +7,8 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.controllers.branchless import undefined
+from pykoopctl.controllers.estimation.estimator import Estimator
 from pykoopctl.controllers.estimation.filters import Filter, SteadyFilter
-from pykoopctl.controllers.estimation.kalman import Estimator
 from pykoopctl.controllers.estimation.observer import LiftedState, Observation, Observer
 from pykoopctl.controllers.linear_law import LinearLaw
 from pykoopctl.controllers.signals import Signals

@@ -7,7 +7,7 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.controllers.constraints import deviations, intervals
-from pykoopctl.controllers.estimation.kalman import Estimator
+from pykoopctl.controllers.estimation.estimator import Estimator
 from pykoopctl.controllers.estimation.output_feedback import DRIFT_SHARE, observer_for
 from pykoopctl.controllers.feedback.static_gain import Feedback, FeedbackController
 from pykoopctl.controllers.signals import linear_model, sampling_time

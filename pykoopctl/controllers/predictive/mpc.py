@@ -9,7 +9,7 @@ from pykoopctl import checks
 from pykoopctl.certification.error_system import ErrorSystem
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.controllers.constraints import Limits, read_rows
-from pykoopctl.controllers.estimation.kalman import Estimator
+from pykoopctl.controllers.estimation.estimator import Estimator
 from pykoopctl.controllers.estimation.output_feedback import DRIFT_SHARE, observer_for
 from pykoopctl.controllers.predictive.condensed import MAX_ENTRIES, LinearPlanner
 from pykoopctl.controllers.predictive.cost import Cost

@@ -154,3 +154,17 @@ def test_what_does_not_fit_is_refused_by_name(pendulum):
     with pytest.raises(InputError, match="estimator= would void what tighten= promises"):
         error = kc.error_system(pendulum.lpv, pendulum.model, pendulum.region)
         kc.mpc(pendulum.model, 3, 1, 1, tighten=error, estimator=kc.kalman(pendulum.lpv, **NOISES))
+
+
+def test_a_comparison_feeds_back_the_measurements():
+    controllers = dict(zip("abcd", designs(kc.kalman(CART, measured="p", **NOISES)), strict=True))
+    table = kc.compare_controllers(CART, controllers, np.arange(10), [1, 0], 1, 1)
+    for name, controller in controllers.items():
+        x, cost = np.array([1.0, 0]), 0
+        for _ in range(10):
+            u = controller.compute(x[0])[0]
+            x, cost = CART.dynamics(0, x, [0, u]), cost + x @ x + u**2
+        assert table[name]["cost"] == pytest.approx(cost)
+    options = {"reference": [[0, 1]], "operating_point": ([1, 0], [0, 0])}
+    with pytest.raises(InputError, match="reference= must be constant"):
+        kc.compare_controllers(CART, controllers, np.arange(10), [1, 0], 1, 1, **options)
