@@ -7,6 +7,7 @@ from pykoopctl.analysis.norms import amplitude_bound, norm
 from pykoopctl.analysis.tube import error_tube
 from pykoopctl.analysis.worst_case import worst_case
 from pykoopctl.certification.error_system import ErrorSystem, error_system
+from pykoopctl.codegen.export import export
 from pykoopctl.controllers.estimation.kalman import kalman
 from pykoopctl.controllers.feedback.lqr import lqr
 from pykoopctl.controllers.feedback.optimal_feedback import optimal_feedback
@@ -59,6 +60,7 @@ __all__ = [
     "edmd",
     "error_system",
     "error_tube",
+    "export",
     "fit_lpv",
     "fourier",
     "gallery",

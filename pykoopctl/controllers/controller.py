@@ -1,7 +1,7 @@
 """A control law on lifted states, as a python-control system on physical signals."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import control as ct
 import numpy as np
@@ -71,6 +71,9 @@ class Controller(ct.NonlinearIOSystem):
     simulation keeps that state itself, and is independent of `compute` and of other threads.
     `compute` has one memory, whichever thread calls it, and takes its calls in turn.
     """
+
+    #: Supplied by `codegen`, which builds on this module and so cannot be imported here.
+    _compiler: ClassVar[Callable[[Any], Any]]
 
     def __init__(
         self,
@@ -158,6 +161,13 @@ class Controller(ct.NonlinearIOSystem):
             memory[self._past : self._past + len(away)] = away
         with self._turns.lock:
             self._memory = memory
+
+    def compile(self) -> Self:
+        """Return a copy whose steps run through the C that `export` writes. It needs a C compiler.
+
+        The copy starts with this one's memory, and can be used wherever this one can.
+        """
+        return Controller._compiler(self)
 
     def output(
         self, t: float, x: Values, u: Values, params: Mapping[str, float] | None = None

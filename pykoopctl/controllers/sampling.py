@@ -1,6 +1,7 @@
 """A plant as a map from one sample to the next, with its input held."""
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def sampled_update(plant: Dynamics, dt: Timebase, rest: Array, region: Region | 
     held = HeldFlow(plant.update, len(plant.states), dt, _substeps(plant, dt, rest, region))
     if isinstance(rate := plant.update, Program):
         try:
-            return Program.record(
+            written_out = Program.record(
                 lambda p: runge_kutta(
                     lambda x: np.array(rate.run([*x, *p[held.states :]]), dtype=object),
                     np.array(p[: held.states], dtype=object),
@@ -30,6 +31,7 @@ def sampled_update(plant: Dynamics, dt: Timebase, rest: Array, region: Region | 
                 ),
                 len(rest),
             )
+            return replace(written_out, looped=held)
         except NoFormulaError:
             pass
     return held

@@ -174,6 +174,10 @@ class _HeldInput:
     def __repr__(self) -> str:
         return f"the flow of {self.rate!r}"
 
+    def held_flow(self, rate: Map, states: int) -> HeldFlow:
+        """Return the same steps on a formula of its rate."""
+        return HeldFlow(rate, states, self.dt, self.substeps)
+
     def __call__(self, t: float, x: Any, u: Any, params: Mapping[str, Any]) -> np.ndarray:
         def rate(state: np.ndarray) -> np.ndarray:
             return np.ravel(self.rate(t, state, u, params))

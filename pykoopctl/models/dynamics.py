@@ -195,4 +195,8 @@ class _Pointwise:
             return None
         except NoFormulaError:
             return None
+        held: Any = self.function
+        if hasattr(held, "held_flow") and (rate := replace(self, function=held.rate)._traced()):
+            flow = held.held_flow(replace(rate, arity=len(self.signals)), self.states)
+            program = replace(program, looped=flow)
         return program if len(program.outputs) == self.size else None

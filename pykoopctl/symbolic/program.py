@@ -6,7 +6,7 @@ without growing exponentially, and it can be saved, loaded and run without execu
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
@@ -49,6 +49,8 @@ class Program:
     arity: int
     steps: tuple[Step, ...]
     outputs: tuple[int, ...]
+    #: If the steps are a loop written out, as those of Runge-Kutta are: that loop.
+    looped: Map | None = field(default=None, compare=False)
 
     @staticmethod
     def record(function: Callable[[list[Any]], Iterable[Any]], arity: int) -> "Program":

@@ -62,6 +62,8 @@ def control() -> ct.NonlinearIOSystem:
     kc.compare_controllers(plant, {"mpc": mpc}, [0, 0.1], [[0.5, 0.2]], Q, 1)["mpc"]["cost"]
     basin: kc.Basin = kc.region_of_attraction(plant, feedback, region, params={}, time_limit=0.1)
     basin.contains([0.0])
+    with tempfile.TemporaryDirectory() as folder:
+        kc.export(feedback, folder, units={"x": "m"})[0].read_text()
     return kc.closed_loop(plant, feedback)
 
 

@@ -125,6 +125,7 @@ def mpc(
     >>> kc.mpc(lpv, 10, 1, 0.1, input_bounds=(-0.2, 0.2)).compute([1.0])
     array([-0.2])
     """
+    options = {name for name, value in locals().items() if value is not None and value is not False}
     nonlinear = isinstance(model, KoopmanLPV)
     signals = Signals.of(model) if nonlinear else linear_model(model)[2]
     signals = signals.disturbed_by(disturbances)
@@ -174,7 +175,7 @@ def mpc(
         planner = GaussNewtonPlanner(relifted, K, problem, steps, warm_start)
     else:
         planner = LinearPlanner(system, K, problem, frame.observables, bool(gain))
-    law = RecedingHorizon(planner, problem, frame.states, gain, tube)
+    law = RecedingHorizon(planner, problem, frame.states, gain, tube, options)
     controller = PredictiveController(law, signals, track, dt, name, observer)
 
     if frame.tangent:

@@ -36,7 +36,10 @@ class RecedingHorizon:
         states: tuple[str, ...],
         gain: float,
         tube: Tube | None,
+        options: set[str],
     ) -> None:
+        #: The arguments that `mpc` was given, so that `export` can refuse those it does not know.
+        self.options = options
         self.planner, self.states, self.gain, self.tube = planner, states, gain, tube
         self.lower, self.upper = problem.limits.input_range
         self.soft = bool(np.isfinite(problem.penalty).any())

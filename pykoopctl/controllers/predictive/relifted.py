@@ -1,5 +1,6 @@
 """An LPV model as a map from sample to sample, lifted anew at each, with its residual."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from pykoopctl.controllers.signals import Signals
 from pykoopctl.controllers.steady_state import steady_state
 from pykoopctl.errors import InputError
 from pykoopctl.lifting.relifting import plant_of_model
+from pykoopctl.models.discretisation import HeldFlow
 from pykoopctl.models.lpv import KoopmanLPV, internals_of
 from pykoopctl.symbolic.evaluator import Evaluator
 from pykoopctl.symbolic.program import Map, Program
@@ -90,8 +92,11 @@ def _reordered(function: Map, order: list[int]) -> Map:
     """Return the map from p to function(p[order])."""
     if order == sorted(order):
         return function
+    if isinstance(function, HeldFlow):
+        return replace(function, rate=_reordered(function.rate, order))
     if isinstance(function, Program):
-        return Program.record(lambda p: function.run([p[i] for i in order]), len(order))
+        program = Program.record(lambda p: function.run([p[i] for i in order]), len(order))
+        return replace(program, looped=function.looped and _reordered(function.looped, order))
     return partial(_on_rows, function, order)
 
 
