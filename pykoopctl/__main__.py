@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from pykoopctl import __version__, checks, gallery
@@ -34,6 +35,9 @@ a TOML file:
   x1 = [-2.5, 2.5]
   x2 = [-10, 2.7]
   u = [-1.6, 2.1]
+  [control]                           # optional, and as --control
+  Q = {{ x1 = 1, x2 = 0.1 }}
+  R = 1
 """
 _DATA_OPTIONS = ("inputs", "outputs", "time", "dt", "split", "delays", "degree")
 
@@ -53,6 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             folder = None if options.folder is None else as_path(options.folder or ".")
             study = _study(options)
+            if options.control and study.control is None:
+                study = replace(study, control={})
             run(study, folder or Path(f"{study.name}-results"), options.save)
         except KoopmanError as error:
             say("error", error)
@@ -86,7 +92,7 @@ def _is_built_in(study: str | None) -> bool:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pykoopctl",
-        description="Find a plant's optimal LTI Koopman models, compare them, and plot them.",
+        description="Compare a plant's optimal LTI Koopman models, or design and prove a controller.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -101,6 +107,11 @@ def _parser() -> argparse.ArgumentParser:
         "--folder",
         metavar="FOLDER",
         help="where plots go (default: STUDY-results)",
+    )
+    parser.add_argument(
+        "--control",
+        action="store_true",
+        help="design a controller instead, prove from which starts it works, and draw them",
     )
     parser.add_argument("--save", action="store_true", help="also write the models, as JSON")
     parser.add_argument("--version", action="version", version=f"pykoopctl {__version__}")

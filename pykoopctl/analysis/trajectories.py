@@ -9,7 +9,7 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.analysis.norms import amplitude_bound, contraction
-from pykoopctl.analysis.tube import error_tube
+from pykoopctl.analysis.tube import MAX_STEPS, tube_of
 from pykoopctl.certification.error_system import ErrorSystem
 from pykoopctl.checks import Array
 from pykoopctl.display import Tabular
@@ -19,6 +19,7 @@ from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.plotting.time_series import plot_errors, plot_trajectories
+from pykoopctl.progress import Clock
 from pykoopctl.simulation.prediction import nonlinear_states, read_signals, require_finite, response
 from pykoopctl.typing import Axes, Numbers, Values
 
@@ -65,10 +66,7 @@ class Simulation(Tabular):
         t, errors, bounds = self.plant.t, {}, {}
         amplitudes = all(map(_has_amplitude_bound, self._errors.values()))
         for name, error in self._errors.items():
-            e, tube = (
-                self._lifted_errors[name],
-                error_tube(error, len(t) - 1, dt=None if error.dt else t[1] - t[0]),
-            )
+            e, tube = self._lifted_errors[name], _tube_to_draw(error, t)
             errors[name], bounds[name] = np.abs(error.C @ e), tube
             if amplitudes:
                 v = self.plant.u - error.aligned.frame.u_op[:, None]
@@ -82,6 +80,16 @@ class Simulation(Tabular):
         sizes = np.abs(first.C) @ np.abs(first.aligned.frame.observables(self.plant.x)).max(axis=1)
         floors = 1e-9 * np.append(np.maximum(sizes, ranges), [sizes.max()] * amplitudes)
         return plot_errors(t, errors, bounds, labels, floors, ranges / 2, self.exit_time, ax)
+
+
+def _tube_to_draw(error: ErrorSystem, t: Array) -> Array:
+    """A picture shows no few per cent, and a tube that may be that much wider is far cheaper."""
+    steps, dt = (
+        checks.integer(len(t) - 1, "steps", most=MAX_STEPS),
+        None if error.dt else t[1] - t[0],
+    )
+    with Clock("Bounding the tube") as clock:
+        return tube_of(error.subject, error.B_hat, error.region, steps, dt, clock, rtol=0.02)
 
 
 def _has_amplitude_bound(error: ErrorSystem) -> bool:

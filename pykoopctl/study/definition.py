@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import control as ct
 import numpy as np
 
 from pykoopctl import gallery
@@ -25,7 +26,8 @@ class Study:
     """A lifted plant, where to model it, and options for `l2_optimal` and `h2_optimal`.
 
     `rivals` holds further models to compare. With `data`, the plant was fitted to them, and
-    `notes` say how the fits depart from least squares.
+    `notes` say how the fits depart from least squares. `tube` and `control` hold the options for
+    `tube_optimal` and for a controller, if the study asks for those.
     """
 
     name: str
@@ -36,6 +38,12 @@ class Study:
     rivals: dict[str, Any] = field(default_factory=dict)
     data: Any = None
     notes: list[str] = field(default_factory=list)
+    plant: ct.NonlinearIOSystem | None = None
+    tube: dict[str, Any] | None = None
+    control: dict[str, Any] | None = None
+    seeks_tube: bool = True
+    #: Whether models are compared beside a controller. With none, they always are.
+    asks_for_models: bool = False
 
 
 def paper_study() -> Study:
@@ -43,15 +51,19 @@ def paper_study() -> Study:
     region = grid(
         x1=np.linspace(-2.5, 2.5, 101), x2=np.linspace(-10, 2.5, 51), u=np.linspace(-1.6, 2.0, 19)
     )
+    example = gallery.paper()
     return Study(
         "paper",
-        gallery.paper().lift(),
+        example.lift(),
         region,
         experiment=Experiment(x0=[1.0, 1.0], amplitude=1.0),
         rivals={"EDMD in the paper": np.array([[1], [0.4902], [0.3093]])},
+        plant=example.plant,
+        seeks_tube=False,
     )
 
 
 def gallery_study(name: str) -> Study:
     example = getattr(gallery, name)()
-    return Study(name, example.lift(), example.region, {"discount": example.discount})
+    synthesis = {"discount": example.discount}
+    return Study(name, example.lift(), example.region, synthesis, plant=example.plant)

@@ -2,7 +2,7 @@
 
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.analysis.comparison import Comparison, compare
 from pykoopctl.analysis.trajectories import plant_response
+from pykoopctl.controllers.controller import Controller
 from pykoopctl.display import text_table
 from pykoopctl.errors import KoopmanError, KoopmanWarning
 from pykoopctl.files.models.save_and_load import save
@@ -23,17 +24,12 @@ from pykoopctl.plotting.axes import write_figure
 from pykoopctl.plotting.time_series import plot_trajectories
 from pykoopctl.simulation.prediction import predict
 from pykoopctl.simulation.validation import validate
+from pykoopctl.study.controller_design import design, prove
 from pykoopctl.study.definition import Study
-from pykoopctl.study.experiments import (
-    Stimuli,
-    edmd_model,
-    linearisation,
-    signals,
-    training_data,
-    warn_if_falsely_stable,
-)
-from pykoopctl.synthesis.optimal import h2_optimal, l2_optimal
+from pykoopctl.study.experiments import Stimuli, signals
+from pykoopctl.study.model_set import models_of
 
+_NO_PROOF = "Nothing is proven of this controller: a proof needs the plant's equations.\n"
 _FIT_NOTE = (
     "These are the data that the models were fitted to. The optimal models guard against the\n"
     "whole box, even corners that the data never visit; slack in a TOML file trades that for fit.\n"
@@ -48,23 +44,6 @@ Figure = tuple[str, str, Callable[[], ct.ControlPlot]]
 _writing = partial(refusing, "write to", advice="Choose another --folder.")
 
 
-def models_of(study: Study) -> dict[str, Any]:
-    """Return the two optimal models, and their rivals."""
-    lpv, rivals, data = study.lpv, dict(study.rivals), study.data
-    if data is None:
-        data = training_data(study, signals(study))
-        rivals = {"EDMD": edmd_model(lpv, data), **rivals}
-        if not study.rivals and (jacobian := linearisation(study)) is not None:
-            rivals["Jacobian"] = jacobian
-        warn_if_falsely_stable(rivals["EDMD"], study)
-    options = study.synthesis | ({"data": data} if study.synthesis.get("slack") else {})
-    return {
-        "l2-optimal": l2_optimal(lpv, study.region, **options),
-        "H2-optimal": h2_optimal(lpv, study.region, **options),
-        **rivals,
-    }
-
-
 def run(study: Study, folder: Path, save_models: bool) -> None:
     lpv = study.lpv
     kind = "fitted to the data" if study.data is not None else "exact" if lpv.exact else "inexact"
@@ -74,32 +53,56 @@ def run(study: Study, folder: Path, save_models: bool) -> None:
         print(textwrap.fill(note, 100))
     rest = lpv.operating_point
     print(f"About the {str(rest).strip('<>')}\n" if rest.states.any() else "")
-    models, options = models_of(study), study.synthesis
-    certificate = models["l2-optimal"].certificate
-    table = compare(
-        lpv,
-        models,
-        certificate.region,
-        outputs=options.get("outputs"),
-        time_limit=options.get("time_limit"),
-        discount=certificate.discount,
-    )
-    print(f"{table}\n\n{_input_matrices(lpv, models)}Certificate of the l2-optimal model")
-    print(f"{certificate}\n")
-    if study.data is not None and not certificate.gamma:
-        print(_ZERO_NOTE)
 
-    figures = (
-        _simulations(study, table) if study.data is None else _validations(study, models, table)
-    )
-    with _writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-    written = [name for name, title, draw in figures if _drawn(folder / name, title, draw)]
+    models: dict[str, Any] = {}
+    written: list[str] = []
+    if study.control is None or study.asks_for_models:
+        models = models_of(study)
+        written += _drawn(_compared(study, models), folder)
     for name, model in ({"LPV": lpv} | models).items() if save_models else ():
         if isinstance(model, KoopmanLPV | KoopmanStateSpace):
             written.append(f"{name.lower()}.json")
-            save(model, folder / written[-1])
-    print(f"Wrote {', '.join(written)} to {folder.resolve()}")
+            save(model, _made(folder) / written[-1])
+    if study.control is not None:
+        controller, gain = design(study)
+        print(f"{gain}\n", flush=True)
+        written += _drawn(_proven(study, controller), folder)
+    if written:
+        print(f"Wrote {', '.join(written)} to {folder.resolve()}")
+
+
+def _compared(study: Study, models: Mapping[str, Any]) -> Iterator[Figure]:
+    """Print the models' bounds, and return their figures."""
+    shown = [name for name in ("tube-optimal", "l2-optimal") if name in models]
+    first, last = models[shown[0]].certificate, models[shown[-1]].certificate
+    horizon = {} if first.tube is None else {"steps": first.tube.shape[1] - 1, "dt": first.dt}
+    table = compare(
+        study.lpv,
+        models,
+        last.region,
+        outputs=study.synthesis.get("outputs"),
+        time_limit=study.synthesis.get("time_limit"),
+        discount=last.discount,
+        **horizon,
+    )
+    print(f"{table}\n\n{_input_matrices(study.lpv, models)}", end="")
+    for name in shown:
+        print(f"Certificate of the {name} model\n{models[name].certificate}\n")
+    if study.data is None:
+        return _simulations(study, table)
+    if not last.gamma:
+        print(_ZERO_NOTE)
+    return _validations(study, models, table)
+
+
+def _proven(study: Study, controller: Controller) -> list[Figure]:
+    """Print what is proven of the controller, and return its figure."""
+    basin = prove(study, controller)
+    print(_NO_PROOF if basin is None else f"{basin}\n")
+    if basin is None:
+        return []
+    title = "The starts from which the controller is proven to work"
+    return [("basin.png", title, partial(basin.plot, (study.control or {}).get("plot")))]
 
 
 def _input_matrices(lpv: KoopmanLPV, models: Mapping[str, Any]) -> str:
@@ -117,14 +120,23 @@ def _input_matrices(lpv: KoopmanLPV, models: Mapping[str, Any]) -> str:
     return text_table(["B_hat", *optimal], rows) + "\n\n"
 
 
-def _drawn(path: Path, title: str, draw: Callable[[], ct.ControlPlot]) -> bool:
-    with _writing(path):
-        try:
-            write_figure(draw(), title, path)
-        except KoopmanError as error:
-            warnings.warn(f"{path.name} was not drawn. {error}", KoopmanWarning, stacklevel=1)
-            return False
-    return True
+def _made(folder: Path) -> Path:
+    with _writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def _drawn(figures: Iterable[Figure], folder: Path) -> Iterator[str]:
+    """Write each figure that can be drawn, and yield its name."""
+    for name, title, draw in figures:
+        path = _made(folder) / name
+        with _writing(path):
+            try:
+                write_figure(draw(), title, path)
+            except KoopmanError as error:
+                warnings.warn(f"{name} was not drawn. {error}", KoopmanWarning, stacklevel=1)
+                continue
+        yield name
 
 
 def _simulations(study: Study, table: Comparison) -> Iterator[Figure]:

@@ -5,6 +5,7 @@ import math
 import re
 import tomllib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +28,13 @@ _MAX_AXIS = 1_000_000
 
 Section = dict[str, Any]
 
-_SHARED = ("observables", "region", "synthesis")
+_SHARED = ("observables", "region", "synthesis", "tube", "control")
 _FROM_EQUATIONS = (
     *_SHARED,
     "inputs",
     "dt",
     "sample",
+    "tolerance",
     "equations",
     "outputs",
     "params",
@@ -62,10 +64,10 @@ _FIT = (
 )
 _TUBE = ("steps", "dt", "time_limit")
 _CONTROL = ("Q", "R", "starts", "input_bounds", "dt", "params", "time_limit", "plot")
-_LAST = {"tube": _TUBE, "control": _CONTROL}
+_ASKED = {"tube": _TUBE, "control": _CONTROL}
 #: Where each option goes that a message may offer; the first table that has it counts.
-PLANT_TABLES = {"synthesis": _SYNTHESIS, "": _FROM_EQUATIONS} | _LAST
-DATA_TABLES = {"synthesis": _SYNTHESIS, "data": READING, "fit": _FIT} | _LAST
+PLANT_TABLES = {"synthesis": _SYNTHESIS, "": _FROM_EQUATIONS} | _ASKED
+DATA_TABLES = {"synthesis": _SYNTHESIS, "data": READING, "fit": _FIT} | _ASKED
 _DICTIONARIES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "monomials": (monomials, ("states",)),
     "rbf": (rbf, ("states", "width")),
@@ -76,6 +78,17 @@ _DICTIONARIES: dict[str, tuple[Any, tuple[str, ...]]] = {
 def read_study(path: Path) -> Study:
     """Read a file that holds either equations or the name of a data file."""
     document = _document(path)
+    asked = {key: _table(document, key, _ASKED[key]) for key in _ASKED if key in document}
+    study = _study(path, document)
+    return replace(
+        study,
+        tube=asked.get("tube"),
+        control=asked.get("control"),
+        asks_for_models="synthesis" in document or "tube" in document,
+    )
+
+
+def _study(path: Path, document: Section) -> Study:
     observables = _observables(document.get("observables"))
     synthesis = _table(document, "synthesis", _SYNTHESIS)
     region = _region(_table(document, "region")) if "region" in document else None
@@ -101,10 +114,14 @@ def read_study(path: Path) -> Study:
     region = as_region(region, system.state_labels + system.input_labels)
     rest = _table(document, "operating_point") or None
     if "sample" in document:
-        system = sample(system, checks.positive(document["sample"], "sample"), region=region)
+        accuracy = {key: document[key] for key in document.keys() & {"tolerance"}}
+        period = checks.positive(document["sample"], "sample")
+        system = sample(system, period, region=region, **accuracy)
+    elif "tolerance" in document:
+        raise InputError("tolerance is that of sampling the plant. Add sample, or leave it out.")
     lpv = lift(system, observables, region=region, operating_point=rest)
     experiment = Experiment(**_table(document, "simulation", ("steps", "dt", "x0", "amplitude")))
-    return Study(path.stem, lpv, region, synthesis, experiment)
+    return Study(path.stem, lpv, region, synthesis, experiment, plant=system)
 
 
 def holds_data(path: Path) -> bool:

@@ -8,7 +8,7 @@ import pytest
 
 import pykoopctl as kc
 from pykoopctl.__main__ import main
-from pykoopctl.study.report import models_of
+from pykoopctl.study.model_set import models_of
 from pykoopctl.study.toml_file import read_study
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -45,6 +45,7 @@ def test_with_no_arguments_it_runs_the_papers_study():
     for figure in ("22.8026", "9.4207", "9.1552", "36.8768", "14.2335", "paper-results"):
         assert figure in run.stdout
     assert run.stderr == ""
+    assert "tube" not in run.stdout
     assert written("paper-results") == PLOTS
 
 
@@ -53,9 +54,12 @@ def test_with_no_arguments_it_runs_the_papers_study():
 )
 def test_files_and_gallery_names(study, capsys):
     assert main([str(study), "--save", "-o", "out"]) == 0
-    models = ("lpv", "l2-optimal", "h2-optimal", "edmd", "jacobian")
+    models = ("lpv", "tube-optimal", "l2-optimal", "h2-optimal", "edmd", "jacobian")
     assert written("out") == PLOTS | {f"{name}.json" for name in models}
-    assert str(kc.load("out/l2-optimal.json").certificate) in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert printed.split("\n\n")[1].startswith("tube ")
+    for name in ("tube-optimal", "l2-optimal"):
+        assert str(kc.load(f"out/{name}.json").certificate) in printed
 
 
 def test_a_data_file_in_place_of_equations(capsys):
@@ -76,6 +80,22 @@ def test_a_data_file_in_place_of_equations(capsys):
         '[data]\npath = "log.csv"\ninputs = "u"\noutputs = "y"\ndt = 1\n[fit]\nridge = 1e-9'
     )
     assert models_of(study)["l2-optimal"].certificate.gamma == expected
+
+
+def test_a_tube_table_serves_an_unstable_plant_with_no_discount(capsys):
+    text = SCALAR.replace("0.5*x + x^2*u", "1.5*x + (1 + 0.1*x)*u")
+    Path("plant.toml").write_text(f"{text}[tube]\nsteps = 2\n[simulation]\nsteps = 3")
+    assert main(["plant.toml", "--save", "-o", "out"]) == 0
+    printed = capsys.readouterr()
+    assert "for 2 steps" in printed.out
+    assert "no l2- or H2-optimal model. For those, pass discount (under [synthesis])" in printed.err
+    assert kc.load("out/tube-optimal.json").certificate.tube[0, -1] <= 0.1 * 2.5 * 1.01
+
+
+def test_a_study_goes_on_without_a_tube_that_it_did_not_ask_for():
+    study = study_of(SCALAR.replace("x = [-1, 1]", "x = [0, 0]"))
+    with pytest.warns(kc.KoopmanWarning, match="no tube-optimal model. x has no range"):
+        assert "l2-optimal" in models_of(study)
 
 
 def test_the_file_reaches_every_option():
@@ -120,6 +140,11 @@ def test_the_file_reaches_every_option():
         ("dt = true", "dt = true\nsynthesis = 1", "must be a table"),
         ("dt = true", "dt = true\nsimulation = { steps = 1.5 }", "whole number"),
         ("u = [-1, 1]", "u = [-1, 1]\nsample = 0.1", "above the first"),
+        ("dt = true", "dt = true\ntolerance = 1e-3", "Add sample"),
+        ("dt = true", "dt = true\ntube = { steps = 0 }", "steps must be"),
+        ("dt = true", "dt = true\ntube = { dt = 1 }", "dt (under [tube]) is for continuous"),
+        ("dt = true", "dt = true\ncontrol = { q = 1 }", "Did you mean 'Q'"),
+        ("dt = true", "dt = 0\ncontrol = {}", "needs dt (under [control])"),
         ("x^2", "np.sin(x)", "without 'np.'"),
         ('["u"]', "3", "list of names"),
         ('["u"]', "[]", "'u' is not a known name"),

@@ -101,6 +101,17 @@ def test_version_1_files_open():
     assert kc.load(VERSION_1 / "delayed.json").observables.states == ("y", "y_lag1", "u_lag1")
 
 
+def test_version_2_files_open():
+    certificate = kc.load(VERSION_1.with_name("version_2") / "tube.json").certificate
+    assert (certificate.p, certificate.dt, certificate.proven) == ("tube", 0.5, True)
+    np.testing.assert_allclose(certificate.tube[0], 0.1 * np.expm1([0, 0.5, 1, 1.5]), rtol=0.01)
+
+
+def test_a_model_with_no_tube_is_written_for_older_releases(paper_model, tmp_path):
+    kc.save(paper_model, tmp_path / "model.json")
+    assert json.loads((tmp_path / "model.json").read_text())["version"] == 1
+
+
 def test_a_refused_or_failed_save_changes_nothing(paper, paper_model, tmp_path, monkeypatch):
     path = tmp_path / "model.json"
     path.write_text("precious")

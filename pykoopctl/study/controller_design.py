@@ -1,0 +1,61 @@
+"""Design a study's controller, and prove its basin on the plant."""
+
+from typing import Any
+
+from pykoopctl import checks
+from pykoopctl.controllers.controller import Controller
+from pykoopctl.controllers.feedback.optimal_feedback import optimal_feedback
+from pykoopctl.display import text_table
+from pykoopctl.loops.basins.basin import Basin
+from pykoopctl.loops.basins.region_of_attraction import region_of_attraction
+from pykoopctl.models.discretisation import sample
+from pykoopctl.models.frame import frame_of
+from pykoopctl.study.definition import Study
+
+
+def design(study: Study) -> tuple[Controller, str]:
+    """Return the controller, and a table of its gain."""
+    lpv, options = study.lpv, _weights(study) | _chosen(study, "Q", "R")
+    others = _chosen(study, "starts", "input_bounds", "dt")
+    controller = optimal_feedback(lpv, region=study.region, **options, **others)
+    rows = [
+        [label, *(f"{gain:#.5g}" for gain in gains)]
+        for label, gains in zip(lpv.observables, controller.K.T, strict=True)
+    ]
+    weights = " and ".join(f"{name} = {_as_toml(value)}" for name, value in options.items())
+    notes = [
+        "The controller is u = clip(u_op - K z), with z the observables less their values at rest.",
+        f"It is tuned for {weights}.",
+    ]
+    return controller, text_table(["gain K", *lpv.input_labels], rows, notes)
+
+
+def prove(study: Study, controller: Controller) -> Basin | None:
+    """Return the basin on the plant, sampled as the controller is. Data give no plant to prove."""
+    if (plant := study.plant) is None:
+        return None
+    plant = plant if plant.dt else sample(plant, controller.dt, region=study.region)
+    return region_of_attraction(
+        plant, controller, study.region, **_chosen(study, "params", "time_limit")
+    )
+
+
+def _chosen(study: Study, *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in (study.control or {}).items() if key in keys}
+
+
+def _weights(study: Study) -> dict[str, Any]:
+    """Bryson's rule, which needs no units: half the range of each signal costs the same."""
+    frame, bounds = frame_of(study.lpv), study.region.bounds
+    halves = {name: (upper - lower) / 2 or 1.0 for name, (lower, upper) in bounds.items()}
+    present = frame.states[: len(frame.outputs)] if frame.delays else frame.states
+    return {
+        weight: {name: float(f"{halves[name] ** -2:.3g}") for name in names}
+        for weight, names in (("Q", present), ("R", frame.inputs))
+    }
+
+
+def _as_toml(weight: Any) -> str:
+    if not isinstance(weight, dict):
+        return str(weight)
+    return f"{{ {checks.listing(f'{name} = {value}' for name, value in weight.items())} }}"
