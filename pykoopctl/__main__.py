@@ -92,7 +92,7 @@ def _is_built_in(study: str | None) -> bool:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pykoopctl",
-        description="Compare a plant's optimal LTI Koopman models, or design and prove a controller.",
+        description="Compare a plant's optimal LTI Koopman models, or prove a controller for it.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,

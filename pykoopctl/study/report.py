@@ -54,11 +54,14 @@ def run(study: Study, folder: Path, save_models: bool) -> None:
     rest = lpv.operating_point
     print(f"About the {str(rest).strip('<>')}\n" if rest.states.any() else "")
 
+    def plots(figures: Iterable[Figure]) -> list[str]:
+        return [name for name, title, draw in figures if _drawn(folder / name, title, draw)]
+
     models: dict[str, Any] = {}
     written: list[str] = []
     if study.control is None or study.asks_for_models:
         models = models_of(study)
-        written += _drawn(_compared(study, models), folder)
+        written += plots(_compared(study, models))
     for name, model in ({"LPV": lpv} | models).items() if save_models else ():
         if isinstance(model, KoopmanLPV | KoopmanStateSpace):
             written.append(f"{name.lower()}.json")
@@ -66,7 +69,7 @@ def run(study: Study, folder: Path, save_models: bool) -> None:
     if study.control is not None:
         controller, gain = design(study)
         print(f"{gain}\n", flush=True)
-        written += _drawn(_proven(study, controller), folder)
+        written += plots(_proven(study, controller))
     if written:
         print(f"Wrote {', '.join(written)} to {folder.resolve()}")
 
@@ -126,17 +129,15 @@ def _made(folder: Path) -> Path:
     return folder
 
 
-def _drawn(figures: Iterable[Figure], folder: Path) -> Iterator[str]:
-    """Write each figure that can be drawn, and yield its name."""
-    for name, title, draw in figures:
-        path = _made(folder) / name
-        with _writing(path):
-            try:
-                write_figure(draw(), title, path)
-            except KoopmanError as error:
-                warnings.warn(f"{name} was not drawn. {error}", KoopmanWarning, stacklevel=1)
-                continue
-        yield name
+def _drawn(path: Path, title: str, draw: Callable[[], ct.ControlPlot]) -> bool:
+    _made(path.parent)
+    with _writing(path):
+        try:
+            write_figure(draw(), title, path)
+        except KoopmanError as error:
+            warnings.warn(f"{path.name} was not drawn. {error}", KoopmanWarning, stacklevel=1)
+            return False
+    return True
 
 
 def _simulations(study: Study, table: Comparison) -> Iterator[Figure]:

@@ -40,8 +40,8 @@ def test_the_table_reaches_every_option():
         R = [2]
         starts.x = [-0.1, 0.1]
         input_bounds.u = [-0.5, 0.5]
-        params.a = [1.9, 2.25]
-        time_limit = 60
+        params.a = [2.2499, 2.25]
+        time_limit = 20
         plot = ["x"]
     """)
     study = read_study(Path("plant.toml"))

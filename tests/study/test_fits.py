@@ -67,7 +67,7 @@ def test_edmd_is_least_squares_whatever_else_is_asked(command):
 
 @pytest.mark.parametrize("table", ["[operating_point]", "[fit.operating_point]"])
 def test_a_step_test_is_refused_with_a_way_out_that_works(command, table):
-    assert "operating_point=" in command(step_test(), status=1)[1]
+    assert "pass [operating_point]," in command(step_test(), status=1)[1]
     assert "B is taken to be constant" in command(step_test(), f"{table}\ny = 20\nu = 0")[1]
     for name in "edmd", "l2-optimal":
         assert ct.dcgain(kc.load(f"{name}.json")) == pytest.approx(0.5)
