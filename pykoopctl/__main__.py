@@ -47,10 +47,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the console.
-    said = functools.cache(functools.partial(_say, options.study))  # Several fits may say the same.
+    once = functools.cache(_say)  # Several fits may say the same.
 
     def say(kind: str, message: object) -> None:
-        said(kind, str(message), getattr(message, "call", None))
+        once(kind, _reworded(message, options.study))
 
     with warnings.catch_warnings(action="always", category=KoopmanWarning):
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
@@ -72,13 +72,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _say(study: str | None, kind: str, message: str, call: str | None) -> None:
+def _say(kind: str, text: str) -> None:
+    print(f"pykoopctl: {kind}: {text}", file=sys.stderr)
+
+
+def _reworded(message: object, study: str | None) -> str:
+    """Return an error or a warning on one line, with its advice in the command's own terms."""
     from_toml = _is_toml(study)
     from_data = holds_data(Path(str(study))) if from_toml else not _is_built_in(study)
-    text = for_the_command(
-        " ".join(message.split()), call, from_data=from_data, from_toml=from_toml
-    )
-    print(f"pykoopctl: {kind}: {text}", file=sys.stderr)
+    text, call = " ".join(str(message).split()), getattr(message, "call", None)
+    return for_the_command(text, call, from_data=from_data, from_toml=from_toml)
 
 
 def _is_toml(study: str | None) -> bool:

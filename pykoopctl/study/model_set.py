@@ -56,7 +56,8 @@ def _by_tube(study: Study, region: Region) -> dict[str, KoopmanStateSpace]:
     if not study.seeks_tube:
         return {}
     shared: dict[str, Any] = {key: study.synthesis.get(key) for key in ("outputs", "time_limit")}
-    options = shared | {"time_limit": shared["time_limit"] or _SECONDS} | (study.tube or {})
+    shared["time_limit"] = shared["time_limit"] or _SECONDS
+    options = shared | (study.tube or {})
     try:
         return {"tube-optimal": tube_optimal(study.lpv, region, **options)}
     except KoopmanError as error:
