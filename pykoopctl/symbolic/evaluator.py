@@ -70,8 +70,11 @@ class Evaluator:
                 steps.append((_ON_FLOATS[op], places[i], *rows[-1], None, None)[:5])
             results = slice(start, start + len(rows))
             self._layers.append((NUMERIC.get(op), results, np.array(rows).T.copy()))
-        self._outputs = [place(i) for i in program.outputs]
-        self._column, self._rows = np.array(self._blank)[:, None], np.array(self._outputs, int)
+        outputs = [place(i) for i in program.outputs]
+        self._column, self._rows = np.array(self._blank)[:, None], np.array(outputs, int)
+        # For a single index, an itemgetter would return no sequence.
+        lone = slice(outputs[0], outputs[0] + 1) if outputs else slice(0)
+        self._outputs = operator.itemgetter(*outputs if len(outputs) > 1 else [lone])
         if len(steps) <= _CALL * len(layers):
             self._steps = steps
 
@@ -109,15 +112,15 @@ class Evaluator:
     ) -> list[float]:
         """Return, in one list, the values for [x; row], each of which is the next row's x."""
         values, flat, steps = [0.0] * self.arity + self._blank, [], self._steps or ()
-        value = values.__getitem__
+        state, rest = slice(len(x)), slice(len(x), self.arity)
         for row in rows:
-            values[: self.arity] = x + row
+            values[state], values[rest] = x, row
             for op, place, a, b, c in steps:
                 if op is None:
                     values[place] = values[a] * values[b] + values[c]
                 else:
                     values[place] = op(values[a]) if b is None else op(values[a], values[b])
-            x = [*map(value, self._outputs)]
+            x = self._outputs(values)
             if added:
                 x = [*map(operator.add, x, added)]
             flat += x
@@ -141,6 +144,8 @@ class Evaluator:
 
     def jacobians(self, points: Array) -> Array:
         """Map (arity, points) to (points, values, arity); a slope that is undefined counts as 0."""
+        if self._constant_slopes is not None:
+            return self._constant_slopes[None].repeat(points.shape[1], axis=0)
         return _defined(self.slopes(points).reshape(self.arity, -1, points.shape[1]).T)
 
     def jacobian(self, point: Array) -> Array:
@@ -152,6 +157,11 @@ class Evaluator:
     def slopes(self) -> "Evaluator":
         """The derivatives of all values, by each argument in turn."""
         return Evaluator(_slopes_of(self), self.arity)
+
+    @cached_property
+    def _constant_slopes(self) -> Array | None:
+        affine = isinstance(slopes := self.slopes.function, Program) and not slopes.axes
+        return self.jacobian(np.zeros(self.arity)) if affine else None
 
     def _differences(self, points: Array) -> Array:
         sizes = np.maximum(np.abs(points).max(axis=1), 1e-3)

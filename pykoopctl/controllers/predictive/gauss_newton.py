@@ -63,7 +63,7 @@ class GaussNewtonPlanner:
         if best is None:
             best = self._optimised(shooting, self._cold_guess(shooting))
         violation = best.excess[:, self._soft].max() if np.count_nonzero(self._soft) else 0.0
-        memory = np.concatenate([best.V, best.cost], axis=None)[: len(self.memory_labels)]
+        memory = np.concatenate([best.V.ravel(), [best.cost]])[: len(self.memory_labels)]
         return Plan(best.V, float(violation), memory)
 
     def _shooting(self, now: Situation, drift: Array | None) -> Shooting:
@@ -137,7 +137,8 @@ class GaussNewtonPlanner:
         """Go as far along the QP's step as lowers the cost plus the price of broken bounds."""
         moves, prices = self._direction(shooting, trial)
         step = moves.reshape(self.problem.moves, -1).take(self.problem.free, 0)
-        if (np.abs(step) <= 1e-9 * np.abs(trial.V + self._u_op).max(axis=0)).all():
+        sizes = np.maximum.reduce(np.abs(trial.V + self._u_op))
+        if np.count_nonzero(np.abs(step) <= 1e-9 * sizes) == step.size:
             return trial
 
         def merit(one: Forecast) -> float:

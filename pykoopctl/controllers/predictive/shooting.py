@@ -101,7 +101,8 @@ class Shooting(NamedTuple):
                 V[k] = fed_back if k < problem.moves else V[k - 1]
                 point = np.concatenate([X[k], V[k] + model.frame.u_op, self.disturbances[k]])
                 X[k + 1] = model.step.one(point) + self.drift
-        signals = np.concatenate([model.lift(X.T).T, V, self.targets, self.last_input], axis=None)
+        Z = model.lift(X.T).T
+        signals = np.concatenate([Z.ravel(), V.ravel(), self.targets.ravel(), self.last_input])
         terms, count = self.transcription.matrix.dot(signals), self.transcription.residuals
         excess = problem.limits.excess(terms[count:].reshape(problem.limits.lower.shape))
         cost, breach = terms[:count].dot(terms[:count]), 0.0
@@ -109,7 +110,12 @@ class Shooting(NamedTuple):
             cost += (excess**2 @ problem.soft_penalty).sum()
             breach = (excess * problem.hardness).max()
         return Forecast(
-            V, X, terms, cost if math.isfinite(cost + signals.sum()) else np.inf, excess, breach
+            V,
+            X,
+            terms,
+            cost if math.isfinite(cost + signals.dot(signals)) else np.inf,
+            excess,
+            breach,
         )
 
     def linearised(self, trial: Forecast) -> tuple[Array, Array]:
