@@ -39,7 +39,9 @@ class GaussNewtonPlanner:
         self.memory_labels = [*planned, "plan_cost"] if warm_start else []
         ends = np.array(problem.limits.input_range)
         #: Inputs beyond these lie at their bounds, but for round-off.
-        self._saturated = ends + [[1e-12], [-1e-12]] * np.abs(np.where(np.isinf(ends), 0.0, ends))
+        self._saturated = tuple(
+            ends + [[1e-12], [-1e-12]] * np.abs(np.nan_to_num(ends, posinf=0, neginf=0))
+        )
         self._transcription, self._soft = Transcription.of(problem), problem.hardness == 0
         self._resting = np.tile(model.rest[: self.size], (problem.horizon + 1, 1))
         self._known: dict[bytes, Array] = {}
@@ -68,7 +70,9 @@ class GaussNewtonPlanner:
 
     def _shooting(self, now: Situation, drift: Array | None) -> Shooting:
         model, problem, n, samples = self.model, self.problem, self.size, self.problem.horizon + 1
-        disturbances = held(now.disturbance, samples).T + model.disturbance_rest
+        disturbances = np.empty((samples, 0))
+        if len(now.disturbance):
+            disturbances = held(now.disturbance, samples).T + model.disturbance_rest
         resting = now.reference is None and drift is None
         drift = np.zeros(n) if drift is None else drift
         if resting:
@@ -135,27 +139,28 @@ class GaussNewtonPlanner:
 
     def _improved(self, shooting: Shooting, trial: Forecast) -> Forecast:
         """Go as far along the QP's step as lowers the cost plus the price of broken bounds."""
-        moves, prices = self._direction(shooting, trial)
-        step = moves.reshape(self.problem.moves, -1).take(self.problem.free, 0)
-        sizes = np.maximum.reduce(np.abs(trial.V + self._u_op))
+        V = trial.V[: self.problem.moves]
+        step, prices = self._direction(shooting, trial, V)
+        step, sizes = step.reshape(V.shape), np.maximum.reduce(np.abs(V + self._u_op))
         if np.count_nonzero(np.abs(step) <= 1e-9 * sizes) == step.size:
             return trial
 
         def merit(one: Forecast) -> float:
             return one.cost + (one.excess @ prices).sum() if one.breach else one.cost
 
-        for halvings in range(8):
-            candidate = shooting.trial(trial.V + 0.5**halvings * step)
+        for _ in range(8):
+            candidate = shooting.trial(V + step)
             if merit(candidate) <= merit(trial) * (1 + 1e-12):
                 return candidate
+            step = step / 2
         return trial
 
-    def _direction(self, shooting: Shooting, trial: Forecast) -> tuple[Array, Array]:
-        """Return the QP's step in the moves, and for each row the price of breaking it."""
+    def _direction(self, shooting: Shooting, trial: Forecast, V: Array) -> tuple[Array, Array]:
+        """Return the QP's step in the free inputs V, and for each row the price of breaking it."""
         problem, limits = self.problem, self.problem.limits
         J, G = shooting.linearised(trial)
         # As a rule, the inputs that are at a bound stay there, and no other bound is reached.
-        V, (low, high) = trial.V[: problem.moves], self._saturated
+        low, high = self._saturated
         moves = pinned_solution(J, np.subtract(high <= V, low >= V, dtype=float).ravel())
         if moves is not None and not np.count_nonzero(limits.excess(G.dot(moves))):
             return moves[:-1], np.zeros(len(limits.labels))

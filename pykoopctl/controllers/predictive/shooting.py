@@ -88,7 +88,7 @@ class Shooting(NamedTuple):
         return self.targets[:-1, -len(self.last_input) :]
 
     def trial(self, V: Array, K: Array | None = None, start: int = 0) -> Forecast:
-        """Predict for the inputs V, clipped. With K, feedback joins them from the step `start`."""
+        """Predict for the free inputs in V, clipped. With K, add feedback from `start` on."""
         problem, model, (lower, upper) = self.problem, self.model, self.problem.limits.input_range
         V = np.minimum(np.maximum(V.take(problem.free, 0), lower), upper)
         if K is None:
@@ -109,14 +109,8 @@ class Shooting(NamedTuple):
         if np.count_nonzero(excess):
             cost += (excess**2 @ problem.soft_penalty).sum()
             breach = (excess * problem.hardness).max()
-        return Forecast(
-            V,
-            X,
-            terms,
-            cost if math.isfinite(cost + signals.dot(signals)) else np.inf,
-            excess,
-            breach,
-        )
+        defined = math.isfinite(cost + signals.dot(signals))
+        return Forecast(V, X, terms, cost if defined else np.inf, excess, breach)
 
     def linearised(self, trial: Forecast) -> tuple[Array, Array]:
         """Return the residuals and the bounded values, as rows on [change of the moves; 1]."""
@@ -130,9 +124,8 @@ class Shooting(NamedTuple):
         Z = model.lift.jacobians(trial.X.T) @ X
         terms = written.on_Z.dot(Z.reshape(-1, width)) + written.from_inputs
         terms[:, -1] = trial.terms
-        return terms[: written.residuals], terms[written.residuals :].reshape(
-            *trial.excess.shape, width
-        )
+        J, G = terms[: written.residuals], terms[written.residuals :]
+        return J, G.reshape(*trial.excess.shape, width)
 
     def _inputs(self, V: Array) -> Array:
         U = V + self.model.frame.u_op
