@@ -13,6 +13,7 @@ from pykoopctl.controllers.feedback.static_gain import FeedbackController
 from pykoopctl.display import Tabular
 from pykoopctl.errors import InputError, KoopmanError
 from pykoopctl.loops.basins.cores.core_search import POINT
+from pykoopctl.loops.basins.cores.ellipsoid import CoreEllipsoid
 from pykoopctl.loops.basins.flow.loop_formula import loop_of
 from pykoopctl.loops.basins.flow.monte_carlo import Fate
 from pykoopctl.loops.basins.proof import BasinProof
@@ -156,7 +157,7 @@ class Basin(Tabular):
             fate = "leaves the region" if failure[1] == Fate.LEAVES else "does not settle there"
             notes.append(
                 f"In simulation, the run from {checks.describe_point(loop.states, failure[0])} "
-                f"{fate}{', for some values in those ranges' * bool(loop.params + loop.free)}."
+                f"{fate}{', for some of those values' * bool(loop.params + loop.free)}."
             )
         return ["Proven volume", f"{self.volume:.5g}"], rows, notes
 
@@ -164,8 +165,9 @@ class Basin(Tabular):
         loop, limit = self._survey.loop, self.limit_set
         if limit is None:
             return f"No start is proven to stay in {self.region}."
-        widths = np.ptp(limit.limits(loop.states), axis=0) / np.ptp(loop.region, axis=0)
-        end = f"ends up in {limit}"
-        if np.all(widths <= POINT):
-            end = f"converges to {checks.describe_point(loop.states, self._survey.home)}"
+        ends, home = np.array(limit.limits(loop.states)), self._survey.home
+        exact = self._proof and isinstance(self._proof.core, CoreEllipsoid) and not loop.free
+        end = f"converges to an equilibrium in {limit}" if exact else f"ends up in {limit}"
+        if exact and np.all(np.abs(ends - home) <= POINT * np.ptp(loop.region, axis=0)):
+            end = f"converges to {checks.describe_point(loop.states, home)}"
         return f"From every proven start, the loop stays in {self.region}, and {end}."

@@ -76,7 +76,7 @@ class BasinProof:
     def _core_is_valid(self) -> bool:
         loop, core = self.loop, self.core
         if isinstance(core, Trap):
-            first = (core.lower, core.upper) if core.is_invariant(loop) else None
+            first = core.reach(loop)
         else:
             away = np.abs(
                 np.array(loop.conditions)[:, : len(loop.params)] - core.centre[loop.order :]
@@ -91,10 +91,7 @@ class BasinProof:
     def _land(self, leaves: np.ndarray) -> bool:
         ranks, (lower, upper) = self.paving.rank[leaves], self.paving.boxes(leaves)
         pipes = Flowpipes(
-            self.loop,
-            self.core.metric,
-            lambda sets, owners, _: self.holds(sets, ranks[owners]),
-            self.horizon,
+            self.loop, self.core.metric, lambda sets, owners, _: self.holds(sets, ranks[owners])
         )
-        starts = self.loop.at_start(lower), self.loop.at_start(upper)
-        return bool(np.all(lower <= upper)) and pipes.all_land(*starts, self.paving.cuts[:, leaves])
+        lower, upper, cuts = *map(self.loop.at_start, (lower, upper)), self.paving.cuts[:, leaves]
+        return bool(np.all(lower <= upper)) and pipes.all_land(lower, upper, cuts, self.horizon)

@@ -84,7 +84,7 @@ def region_of_attraction(
     if proof is None:
         way_out = (
             "Give it a longer time_limit=."
-            if clock.expired
+            if search.hurried
             else "Runs from the equilibrium may pass a bound, or come too near to one: widen the "
             "region, or narrow any free inputs and params=."
         )

@@ -11,8 +11,8 @@ from pykoopctl.loops.basins.flow.loop_map import LoopMap, inside
 from pykoopctl.loops.basins.flow.monte_carlo import Fate, worst_fates
 from pykoopctl.loops.basins.proof import BasinProof
 
-#: About how many operations on points one sample of a survey may take.
-_WORK = 4_000_000
+#: About how many operations on points a survey may take.
+_WORK = 400_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,8 @@ class Survey:
     def affordable(self) -> int:
         """How many starts to simulate at once."""
         conditions = len(self.loop.params) + 4 * len(self.loop.free)
-        return max(256, _WORK // (len(self.loop.program.steps) << min(4, conditions)))
+        each = (self.patience * len(self.loop.program.steps)) << min(4, conditions)
+        return max(256, _WORK // each)
 
     def proven(self, x: Array) -> np.ndarray:
         return self.proof.contains(x) if self.proof else np.zeros(x.shape[1], dtype=bool)

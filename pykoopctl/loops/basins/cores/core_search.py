@@ -21,8 +21,8 @@ from pykoopctl.symbolic.rounding import up
 
 #: A limit set within this share of each state's range is the equilibrium, to round-off.
 POINT = 1e-9
-#: The shares of the time that may go to enlarging a trap, and to narrowing the limit set.
-_ENLARGING, _NARROWING = 0.4, 0.15
+#: The shares of the time for finding a trap, for enlarging it, and for narrowing the limit set.
+_FINDING, _ENLARGING, _NARROWING = 0.9, 0.4, 0.15
 _WAY_OUT = "Only a locally stable loop has a basin: check the controller's gain and sampling time."
 
 
@@ -49,6 +49,11 @@ class CoreSearch:
         slowest = rest.radii[rest.stable].max() if rest and rest.stable.any() else 0.98
         return CoreSearch(loop, rest, int(min(50 + 4 / (1 - slowest), 20_000)), clock)
 
+    @property
+    def hurried(self) -> bool:
+        """Whether the search may have stopped for lack of time."""
+        return self.clock.elapsed > _FINDING * self.clock.limit
+
     def run(self) -> tuple[CoreEllipsoid | Trap, Array] | None:
         """Return a core, and the box (2, order) in which its runs end."""
         loop, frame = self.loop, self._frame()
@@ -58,11 +63,12 @@ class CoreSearch:
             found = Contraction(loop, frame).largest(lambda: self.clock.expired)
         if not found or (loop.is_adrift and self._lingers(found[0])):
             trap = self._trap(frame)
-            if trap and not (found and trap.volume(loop) < found[0].volume(loop)):
-                return trap, self._limit(trap, trap.lower, trap.upper)
+            larger = trap and not (found and trap.volume(loop) < found[0].volume(loop))
+            if trap and larger and (reach := trap.reach(loop)):
+                return trap, self._limit(trap, *reach)
         if found:
             return found[0], self._limit(found[0], *found[1].hull())
-        if self.rest and (cause := self.rest.instability(loop)) and not self.clock.expired:
+        if self.rest and (cause := self.rest.instability(loop)) and not self.hurried:
             raise InputError(f"{cause} {_WAY_OUT}")
         return None
 
@@ -102,7 +108,7 @@ class CoreSearch:
 
         def expired() -> bool:
             clock.show("an invariant set")
-            return clock.elapsed > clock.limit * (_ENLARGING if best else 1.0)
+            return clock.elapsed > clock.limit * (_ENLARGING if best else _FINDING)
 
         for trap in traps(loop, metric, self.patience, expired):
             best.append(trap)

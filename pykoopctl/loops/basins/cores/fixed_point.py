@@ -62,13 +62,13 @@ def fixed_points(loop: LoopMap, intended: Array | None) -> FixedPoints | None:
     lower, upper = loop.region
     conditions = scatter(*loop.conditions, 16)
     first = np.zeros(len(lower)) if intended is None else intended
-    starts = loop.at_start(np.column_stack([first, scatter(lower, upper, 32)]))
-    s, found = _newton(loop, starts, conditions[:, :1].repeat(starts.shape[1], axis=1))
-    if not found.any():
-        return None
-    at_origin = not s[:, 0].any() and np.all((lower < 0) & (upper > 0))
+    s, found = _newton(loop, loop.at_start(first[:, None]), conditions[:, :1])
+    at_origin = not s.any() and np.all((lower < 0) & (upper > 0))
     if not (found[0] and (intended is not None or at_origin)):
-        s = s[:, found]
+        starts = loop.at_start(scatter(lower, upper, 32))
+        s, found = _newton(loop, starts, conditions[:, :1].repeat(starts.shape[1], axis=1))
+        if not (s := s[:, found]).size:
+            return None
         stable = _examined(loop, s, conditions[:, :1].repeat(s.shape[1], axis=1)).stable[:, 0]
         away = np.abs((s[: len(lower)].T - lower) / (upper - lower) - 0.5).max(axis=1)
         s = s[:, np.argsort(away - stable)]

@@ -19,10 +19,11 @@ def contracting_coordinates(matrices: Array, sizes: Array) -> Array:
     sizes = np.append(sizes, np.where(reached > 0, reached, 1.0)[len(sizes) :])
     scaled = matrices * sizes / sizes[:, None]
     radii = np.abs(np.linalg.eigvals(scaled)).max(axis=1)
-    # Halfway between the fastest rate that any norm can show, and none.
-    P = linalg.solve_discrete_lyapunov(scaled[0].T * 2 / (1 + radii[0]), np.eye(order))
-    values, vectors = linalg.eigh((P + P.T) / 2)
-    T = np.sqrt(np.maximum(values, 1.0))[:, None] * vectors.T
+    # The Gramian's ellipsoid is long along the slow modes, by which runs arrive. Its rate is
+    # halfway between the fastest that any norm can show, and none.
+    X = linalg.solve_discrete_lyapunov(scaled[0] * 2 / (1 + radii[0]), np.eye(order))
+    values, vectors = linalg.eigh((X + X.T) / 2)
+    T = vectors.T / np.sqrt(np.maximum(values, 1.0))[:, None]
     seen = T @ scaled @ np.linalg.inv(T)
     if np.linalg.norm(seen, 2, axis=(1, 2)).max() > (3 + radii.max()) / 4:
         T = _common(np.unique(seen.round(8), axis=0), 1 - radii.max()) @ T

@@ -118,18 +118,20 @@ class Trap:
         starts = starts[(..., *self.cells.spans(zero, zero)[0, k:, 0])]
         return float(starts.mean() * np.prod((self.upper - self.lower)[:k]))
 
-    def is_invariant(self, loop: LoopMap) -> bool:
-        """Check the claim from scratch."""
-        n, fresh = loop.order, Trap(self.lower, self.upper, self.layers, self.metric)
+    def reach(self, loop: LoopMap) -> tuple[Array, Array] | None:
+        """Check the claim from scratch and, if it holds, return a box that holds all its runs."""
+        n = loop.order
         if not inside(self.lower[:, None], self.upper[:, None], loop.lower[:n], loop.upper[:n]):
-            return False
+            return None
+        least, most = np.full(n, np.inf), np.full(n, -np.inf)
+
+        def is_back(sets: Zonotopes, owners: np.ndarray, ages: np.ndarray) -> np.ndarray:
+            np.minimum(least, sets.low[:n].min(axis=1), out=least)
+            np.maximum(most, sets.high[:n].max(axis=1), out=most)
+            return self.holds(sets) & (ages > 0)
+
         corners = [Cells(self.lower, self.upper, layer).boxes() for layer in self.layers]
         lower, upper = np.concatenate(corners, axis=2)
-        pipes = Flowpipes(
-            loop.within(self.lower, self.upper),
-            self.metric,
-            lambda sets, _, ages: fresh.holds(sets) & (ages > 0),
-            HORIZON,
-        )
+        pipes = Flowpipes(loop.within(self.lower, self.upper), self.metric, is_back)
         cuts = condition_cuts(loop)[:, None].repeat(lower.shape[1], axis=1)
-        return pipes.all_land(lower, upper, cuts)
+        return (least, most) if pipes.all_land(lower, upper, cuts, HORIZON) else None

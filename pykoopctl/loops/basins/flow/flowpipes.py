@@ -65,25 +65,29 @@ class Flowpipes:
     A box has landed once the sets of all its pieces have, and is lost as soon as one of them is.
     """
 
-    def __init__(self, loop: LoopMap, metric: Array, target: Target, horizon: int) -> None:
-        self.loop, self.metric, self.target, self.horizon = loop, metric, target, horizon
+    def __init__(self, loop: LoopMap, metric: Array, target: Target) -> None:
+        self.loop, self.metric, self.target = loop, metric, target
         none = np.zeros((loop.order, 0))
         self.owners, self._sets, self._free = first_sets(
             loop, none, none, np.zeros((len(loop.params + loop.free), 0), dtype=int)
         )
-        self._ages, self._blame = self.owners, np.zeros((loop.carried, 0))
+        self._ages = self._horizons = self.owners
+        self._blame = np.zeros((loop.carried, 0))
         self._weights = 1 / np.subtract(*loop.region[::-1])
 
     def __len__(self) -> int:
         return len(self.owners)
 
-    def launch(self, owners: np.ndarray, lower: Array, upper: Array, cuts: np.ndarray) -> None:
-        """Add boxes of s, each with a number of its own and the `cuts` of its conditions."""
+    def launch(
+        self, owners: np.ndarray, lower: Array, upper: Array, cuts: np.ndarray, horizons: np.ndarray
+    ) -> None:
+        """Add boxes of s, each with a number, the `cuts` of its conditions and an age limit."""
         box, sets, free = first_sets(self.loop, lower, upper, cuts)
         self.owners = np.append(self.owners, owners[box])
         self._sets = Zonotopes.joined(self._sets, sets)
         self._free = np.concatenate([self._free, free], axis=2)
         self._ages = np.append(self._ages, np.zeros_like(box))
+        self._horizons = np.append(self._horizons, horizons[box])
         self._blame = np.hstack([self._blame, np.zeros_like(sets.centre)])
 
     @np.errstate(all="ignore")
@@ -98,7 +102,7 @@ class Flowpipes:
         self._blame = np.fmax(self._blame, np.tensordot(self._weights, spread, 1))
         self._sets, safe = loop.carry(self._sets, tuple(self._free), self.metric)
         self._free, self._ages = any_input(loop, len(self)), self._ages + 1
-        failed = np.flatnonzero(~safe | (self._ages > self.horizon))
+        failed = np.flatnonzero(~safe | (self._ages > self._horizons))
         lost, first = np.unique(self.owners[failed], return_index=True)
         blame, unfinished = self._blame[:, failed[first]], self.owners
         self._keep(~np.isin(self.owners, lost))
@@ -106,21 +110,19 @@ class Flowpipes:
 
     def _keep(self, mask: np.ndarray) -> None:
         if not mask.all():
-            self.owners, self._sets, self._ages = (
-                self.owners[mask],
-                self._sets[mask],
-                self._ages[mask],
-            )
+            self.owners, self._sets = self.owners[mask], self._sets[mask]
+            self._ages, self._horizons = self._ages[mask], self._horizons[mask]
             self._free, self._blame = self._free[..., mask], self._blame[:, mask]
 
-    def all_land(self, lower: Array, upper: Array, cuts: np.ndarray) -> bool:
-        """Tell whether all these boxes land. They are numbered from zero."""
+    def all_land(self, lower: Array, upper: Array, cuts: np.ndarray, horizon: int) -> bool:
+        """Tell whether all these boxes land in time. They are numbered from zero."""
         total, begun = np.cumsum(1 << cuts.sum(axis=0, dtype=int)), 0
         while begun < len(total) or len(self):
             if begun < len(total) and 2 * len(self) <= self.loop.batch:
                 end = np.searchsorted(total, total[begun] + self.loop.batch - len(self), "right")
                 some, begun = np.arange(begun, end), int(end)
-                self.launch(some, lower[:, some], upper[:, some], cuts[:, some])
+                horizons = np.full(len(some), horizon)
+                self.launch(some, lower[:, some], upper[:, some], cuts[:, some], horizons)
             if len(self.advance().lost):
                 return False
         return True

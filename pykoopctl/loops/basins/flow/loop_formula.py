@@ -93,7 +93,7 @@ def _sensors(wiring: Wiring, plant: Dynamics, mismatch: str | None) -> Program:
 
     def read(signals: list[Any]) -> list[Any]:
         offered = (output.run(signals) if output else []) + signals[:k]
-        inputs = [signals[k + wiring.others[i]] for i in getattr(wiring, "disturbing", [])]
+        inputs = [signals[k + wiring.others[i]] for i in wiring.disturbing]
         return [offered[i] for i in wiring.read] + inputs
 
     sensors = Program.record(read, len(plant.signals))
