@@ -45,6 +45,11 @@ class Aligned(ReadOnlyArrays):
     plant: Dynamics | None
     trust: Trust | None = None
 
+    @property
+    def obstacles(self) -> tuple[str, ...]:
+        """Why the plant or an observable has no formula."""
+        return (self.plant.obstacles if self.plant else ()) + self.frame.observables.terms.obstacles
+
 
 def align(lpv: KoopmanLPV, model: Any, region: Region) -> Aligned:
     """Accept a Koopman model, a StateSpace on the lifted or the plant's states, or a matrix B̂."""

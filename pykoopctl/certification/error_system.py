@@ -89,7 +89,9 @@ class ErrorSystem:
         if region is self.region or (self.subject.has_formulas and not old.trust):
             return replace(self, region=region)
         new = align_matrices(self.lpv, old.frame, old.A, old.B_hat, region)
-        subject = replace(self.subject, B=new.B, residual=new.residual, trust=new.trust)
+        subject = replace(
+            self.subject, B=new.B, residual=new.residual, trust=new.trust, obstacles=new.obstacles
+        )
         return replace(self, aligned=new, subject=subject, region=region)
 
     def forcing(self) -> Field:
@@ -174,6 +176,7 @@ def error_system(
         labels,
         _FITTED if inner.fitted else _SAMPLED if inner.sampled else "",
         aligned.trust,
+        aligned.obstacles,
     )
     return ErrorSystem(region, discount, lpv, aligned, subject)
 

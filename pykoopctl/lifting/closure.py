@@ -27,7 +27,7 @@ _ADVICE = (
 def find_closure(plant: Dynamics, x_op: Array | None, u_op: Array, probes: Array) -> list[str]:
     """Start from the states and outputs, and add each term that their successors contain."""
     if not isinstance(plant.update, Program):
-        raise InputError(f"The plant is a function with no formula to search in. {_ADVICE}")
+        raise InputError(f"No closure can be searched for: {plant.obstacles[0]}. {_ADVICE}")
     n = len(plant.states)
     centre = np.zeros(n) if x_op is None else x_op
     ring, names = Ring(n, budget=2_000_000), deviation_names(plant.states, centre)

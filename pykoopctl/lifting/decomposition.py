@@ -11,6 +11,7 @@ from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.models.dictionaries import deviation
 from pykoopctl.symbolic.algebra import identical
+from pykoopctl.symbolic.calculus import round_off
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.parser import quoted
 from pykoopctl.symbolic.polynomial import Ring, coefficient_matrix, exponents
@@ -54,17 +55,25 @@ def express(targets: Array, rows: Array, *, by_entry: bool) -> tuple[Array, Arra
     reached = np.abs(rows).max(axis=0, initial=0) > 0
     if by_entry and np.all(np.count_nonzero(rows, axis=1) == 1):
         return _select(targets, rows), np.where(reached, 0.0, targets)
-    goal = targets / column_sizes * reached
-    weights = linalg.lstsq(scaled.T, goal.T, cond=1e-14)[0].T
-    weights[np.abs(weights) <= 1e-12 * np.abs(weights).max(axis=1, keepdims=True)] = 0.0
-    weights /= row_sizes
+
+    def solved(goals: Array) -> Array:
+        weights = linalg.lstsq(scaled.T, (goals / column_sizes * reached).T, cond=1e-14)[0].T
+        weights[np.abs(weights) <= 1e-12 * np.abs(weights).max(axis=1, keepdims=True)] = 0.0
+        return weights / row_sizes
+
+    def beyond_round_off(weights: Array) -> Array:
+        left = targets - weights @ rows
+        size = np.abs(targets) + np.abs(weights) @ np.abs(rows)
+        if not by_entry:
+            size = np.maximum(size, np.median(size, axis=1, keepdims=True))
+        return np.where(np.abs(left) <= TOLERANCE * size, 0.0, left)
+
+    weights = solved(targets)
     whole = np.rint(weights)
     weights = np.where(np.abs(weights - whole) <= 1e-13 * np.abs(whole), whole, weights)
-    left = targets - weights @ rows
-    size = np.abs(targets) + np.abs(weights) @ np.abs(rows)
-    if not by_entry:
-        size = np.maximum(size, np.median(size, axis=1, keepdims=True))
-    return weights, np.where(np.abs(left) <= TOLERANCE * size, 0.0, left)
+    if by_entry:  # A weight that was dropped as round-off may be a true one, far below the others.
+        weights += solved(beyond_round_off(weights))
+    return weights, beyond_round_off(weights)
 
 
 def _select(targets: Array, rows: Array) -> Array:
@@ -129,6 +138,10 @@ def _by_terms(
     weights, left = express(
         coefficient_matrix(goals, monomials), coefficient_matrix(rows, monomials), by_entry=True
     )
+    if 0 in monomials:  # An equilibrium is one only to round-off, which shows in the constant term.
+        with np.errstate(all="ignore"):
+            noise = round_off(targets, centre[:, None])[:, 0]
+        left[np.abs(left[:, 0]) <= 8 * np.nan_to_num(noise, posinf=0.0), 0] = 0.0
     closed = ~np.any(left, axis=1)
     if closed.all():
         return Decomposition(weights, closed)

@@ -22,7 +22,10 @@ def residual_about(plant: Dynamics, frame: Frame, A: Array, region: Region) -> F
     unforced = at_input(successor(plant, phi, probes), len(x), frame.u_op)
     if isinstance(unforced, Program) and phi.program is not None:
         found = decompose(unforced, phi.program, plant.states, phi.origin, x)
-        closed = found.closed & np.isclose(A, found.weights, rtol=1e-14, atol=0).all(axis=1)
+        # Another route to the same A, such as differentiation, rounds differently.
+        swings = np.nan_to_num(np.abs(phi(x)), posinf=0.0).max(axis=1)
+        same = np.abs(A - found.weights) @ swings <= 1e-13 * np.abs(A) @ swings
+        closed = found.closed & same
     else:
         x = region.probes(plant.states)
         z, successors = phi(x), unforced(x)

@@ -65,6 +65,8 @@ class Subject(ReadOnlyArrays):
     outputs: tuple[str, ...]
     caveat: str = ""
     trust: Trust | None = None
+    #: Why the plant or an observable has no formula.
+    obstacles: tuple[str, ...] = ()
 
     @property
     def is_opaque(self) -> bool:
@@ -206,6 +208,7 @@ class Certificate:
         rows += [("Region", f"trajectories must {stays} {self.region}")]
         rows += [("Relative to", subject.caveat)] if subject.caveat else []
         rows += [("Formula", str(subject.trust))] if subject.trust else []
+        rows += [("No formula", obstacle) for obstacle in subject.obstacles]
         method = self.method if self.proven else f"{self.method}, not proven"
         how = _METHODS[self.method].format("B" if by_lmis else "the error of one step")
         tight = f"frozen systems reach {self.lower:.6g}; gap to the LMI optimum {self.gap:.2%}"

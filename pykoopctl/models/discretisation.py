@@ -182,4 +182,4 @@ class _HeldInput:
         def rate(state: np.ndarray) -> np.ndarray:
             return np.ravel(self.rate(t, state, u, params))
 
-        return runge_kutta(rate, np.asarray(x), self.dt, self.substeps)
+        return runge_kutta(rate, np.asanyarray(x), self.dt, self.substeps)

@@ -14,7 +14,7 @@ from pykoopctl.checks import Array, Timebase
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.symbolic.operations import NoFormulaError, TooLongError
 from pykoopctl.symbolic.program import Map, Program
-from pykoopctl.symbolic.tracing import Traced, agree, trace
+from pykoopctl.symbolic.tracing import DIFFERS, Traced, agree, trace
 
 _OTHER_TIMES = (0.37, 1.0, 61.3, 1e6 + 0.7)
 
@@ -23,7 +23,8 @@ _OTHER_TIMES = (0.37, 1.0, 61.3, 1e6 + 0.7)
 class Dynamics:
     """x⁺ = update(x, u), or its derivative, and y = output(x, u), with x stacked above u.
 
-    `traced` holds those of the two whose formulas come from Python functions.
+    `traced` holds those of the two whose formulas come from Python functions, and `obstacles`
+    says of the others why they have none.
     """
 
     states: tuple[str, ...]
@@ -33,6 +34,7 @@ class Dynamics:
     update: Map
     output: Map
     traced: tuple[Traced, ...] = ()
+    obstacles: tuple[str, ...] = ()
 
     @staticmethod
     def checked(plant: Any) -> ct.NonlinearIOSystem:
@@ -88,13 +90,23 @@ class Dynamics:
                     f"as {checks.describe_point(self.signals, probes[:, 0])}. Check it, and say "
                     "where it is defined with region= or operating_point=."
                 )
-            if isinstance(function, _Pointwise) and (formula := function.formula(probes, values)):
-                origin = Traced.of(role, formula, function)
-                plant = plant._with(role, formula, (*plant.traced, origin))
+            if isinstance(function, _Pointwise):
+                try:
+                    formula = function.formula(probes, values)
+                except NoFormulaError as error:
+                    plant = plant._without_formula(role, error)
+                else:
+                    plant = plant._with(
+                        role, formula, (*plant.traced, Traced.of(role, formula, function))
+                    )
         return plant
 
     def _with(self, role: str, function: Any, traced: tuple[Traced, ...]) -> "Dynamics":
         return replace(self, **{role: function}, traced=traced)
+
+    def _without_formula(self, role: str, reason: object) -> "Dynamics":
+        obstacle = f"the plant's {role} function has no formula, since {reason}"
+        return replace(self, obstacles=(*self.obstacles, obstacle))
 
     def trusted_at(self, points: Array) -> tuple["Dynamics", Array | None]:
         """Go back to each Python function that its formula misses at any of `points`.
@@ -106,6 +118,7 @@ class Dynamics:
             if (point := part.mismatch(points)) is not None:
                 others = tuple(other for other in plant.traced if other is not part)
                 plant, missed = plant._with(part.name, part.original.function, others), point
+                plant = plant._without_formula(part.name, DIFFERS)
         return plant, missed
 
     @property
@@ -160,27 +173,27 @@ class _Pointwise:
 
     def direct(self) -> Map:
         """Return the program of equations, which needs no comparison; or else the function."""
-        timed = self._traced() if self.is_formula else None
-        return replace(timed, arity=len(self.signals)) if timed else self
+        if self.is_formula:
+            with contextlib.suppress(NoFormulaError):
+                return replace(self._traced(), arity=len(self.signals))
+        return self
 
-    def formula(self, probes: Array, values: Array) -> Program | None:
-        """Return this function's formula, if it has one that gives its `values` at `probes`."""
-        timed = self._traced()
-        program = timed and replace(timed, arity=len(probes))
+    def formula(self, probes: Array, values: Array) -> Program:
+        """Return the formula that gives its `values` at `probes`, or raise `NoFormulaError`."""
         defined = np.flatnonzero(np.isfinite(values).all(axis=0))
-        if timed and not agree(timed(np.vstack([probes, np.zeros(probes.shape[1])])), values):
-            timed = program = None
         some = defined[:: max(1, len(defined) // 6)]
-        if (timed and len(probes) in timed.axes) or not all(
-            agree(self(probes[:, some], t), values[:, some]) for t in _OTHER_TIMES
-        ):
-            raise InputError(
-                f"The plant's {self.role} function depends on time, or on something besides its "
-                "states and inputs. Make what varies a state or an input."
-            )
-        return program
+        if all(agree(self(probes[:, some], t), values[:, some]) for t in _OTHER_TIMES):
+            timed = self._traced()
+            if not agree(timed(np.vstack([probes, np.zeros(probes.shape[1])])), values):
+                raise NoFormulaError(DIFFERS)
+            if len(probes) not in timed.axes:
+                return replace(timed, arity=len(probes))
+        raise InputError(
+            f"The plant's {self.role} function depends on time, or on something besides its "
+            "states and inputs. Make what varies a state or an input."
+        )
 
-    def _traced(self) -> Program | None:
+    def _traced(self) -> Program:
         """Return the formula in the signals and, last, the time."""
         try:
             program = trace(lambda p: self._raw(p[-1], p[:-1]), len(self.signals) + 1)
@@ -192,11 +205,10 @@ class _Pointwise:
                 KoopmanWarning,
                 stacklevel=2,
             )
-            return None
-        except NoFormulaError:
-            return None
+            raise
         held: Any = self.function
-        if hasattr(held, "held_flow") and (rate := replace(self, function=held.rate)._traced()):
+        if hasattr(held, "held_flow"):
+            rate = replace(self, function=held.rate)._traced()
             flow = held.held_flow(replace(rate, arity=len(self.signals)), self.states)
             program = replace(program, looped=flow)
-        return program if len(program.outputs) == self.size else None
+        return program

@@ -1,8 +1,7 @@
 """The map from a plant's state to the lifted state, and back."""
 
-import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +14,7 @@ from pykoopctl.read_only import ReadOnlyArrays
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.parser import parse
 from pykoopctl.symbolic.program import Program
-from pykoopctl.symbolic.tracing import Traced, agree, trace
+from pykoopctl.symbolic.tracing import DIFFERS, Traced, agree, trace
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,8 @@ class FunctionTerm:
     index: int = 0
     program: Program | None = None
     takes_batches: bool = False
+    #: Why it has no program.
+    obstacle: str = field(default="", compare=False)
 
     @staticmethod
     def of(function: Callable[[Any], Any], name: str, probes: Array) -> list["FunctionTerm"]:
@@ -39,10 +40,12 @@ class FunctionTerm:
                 f"The observable {name} must take the state vector and return a number, but "
                 f"fails with {type(error).__name__}: {error}"
             ) from error
-        program = None
-        with contextlib.suppress(NoFormulaError):
+        program, obstacle = None, DIFFERS
+        try:
             if agree((traced := trace(function, len(probes)))(probes), values):
-                program = traced
+                program, obstacle = traced, ""
+        except NoFormulaError as error:
+            obstacle = str(error)
         try:
             with np.errstate(all="ignore"):
                 batches = agree(np.reshape(function(probes.copy()), values.shape), values)
@@ -55,6 +58,7 @@ class FunctionTerm:
                 i,
                 program.select([i]) if program else None,
                 batches,
+                obstacle and f"the observable {name} has no formula, since {obstacle}",
             )
             for i in range(len(values))
         ]
@@ -112,6 +116,12 @@ class Terms:
             for term in self.items
             if not isinstance(term, str) and term.program and not isinstance(term.function, Program)
         )
+
+    @property
+    def obstacles(self) -> tuple[str, ...]:
+        """Why some Python functions have no formula."""
+        reasons = (term.obstacle for term in self.items if not isinstance(term, str))
+        return tuple(dict.fromkeys(filter(None, reasons)))
 
     @cached_property
     def constant(self) -> np.ndarray:

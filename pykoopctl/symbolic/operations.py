@@ -70,6 +70,12 @@ def minimum(*values: Any) -> Any:
     return -maximum(*(-value for value in values))
 
 
+def clip(value: Any, low: Any, high: Any) -> Any:
+    """Saturate; a side that is None is open."""
+    value = value if low is None else maximum(value, low)
+    return value if high is None else minimum(value, high)
+
+
 def _unary(op: str) -> Callable[[Any], Any]:
     return lambda a: apply(op, a)
 
@@ -94,6 +100,7 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "power": power,
     "maximum": maximum,
     "minimum": minimum,
+    "clip": clip,
 }
 
 
@@ -147,9 +154,9 @@ class Scalar:
     def __abs__(self) -> Any:
         return maximum(self, -self)
 
-    def clip(self, low: Any, high: Any, out: None = None) -> Any:
+    def clip(self, min: Any = None, max: Any = None, out: None = None) -> Any:
         """Saturate; `numpy.clip` calls this."""
-        return minimum(maximum(self, low), high)
+        return _kept(np.frompyfunc(clip, 3, 1)(np.asarray(self, dtype=object), min, max))
 
     def __getattr__(self, name: str) -> Any:
         # On an array of objects, numpy.sin calls each element's method of that name.
@@ -163,7 +170,7 @@ class Scalar:
         if method != "__call__" or options or ufunc.__name__ not in _UFUNCS:
             self.refuse(f"it calls numpy.{ufunc.__name__}")
         elementwise = np.frompyfunc(_UFUNCS[ufunc.__name__], len(inputs), 1)
-        return elementwise(*(np.asarray(value, dtype=object) for value in inputs))
+        return _kept(elementwise(*(np.asarray(value, dtype=object) for value in inputs)))
 
     def refuse(self, reason: str) -> NoReturn:
         """Stop a computation that no formula can follow."""
@@ -178,3 +185,22 @@ class Scalar:
     __bool__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _branch
     __float__ = __int__ = __round__ = __hash__ = _convert
     __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = _convert
+
+
+class Scalars(np.ndarray):
+    """An array of stand-ins. A plain one would clip them by comparing, which is a branch."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if ufunc.__name__ in ("clip", "maximum", "minimum"):
+            ufunc = np.frompyfunc(_UFUNCS[ufunc.__name__], ufunc.nin, 1)
+        if "out" in options:
+            options["out"] = tuple(map(np.asarray, options["out"]))
+        return _kept(getattr(ufunc, method)(*map(np.asarray, inputs), **options))
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return _kept(super().__array_function__(function, types, args, kwargs))
+
+
+def _kept(value: Any) -> Any:
+    """Keep what is computed from stand-ins an array of stand-ins."""
+    return value.view(Scalars) if type(value) is np.ndarray and value.dtype == object else value

@@ -1,15 +1,23 @@
 """Recover the formula of a Python function, and compare the two."""
 
+import linecache
+import textwrap
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.symbolic.fields import Opaque
-from pykoopctl.symbolic.operations import NoFormulaError
+from pykoopctl.symbolic.operations import NoFormulaError, Scalars, TooLongError
 from pykoopctl.symbolic.program import Program
+
+_LIBRARIES = ("pykoopctl", "control", "numpy", "scipy")
+#: Why a function has no formula although it could be traced.
+DIFFERS = "it computes something else on stand-ins than on numbers"
 
 
 @dataclass(frozen=True)
@@ -39,20 +47,39 @@ class Traced:
 
 
 def trace(function: Callable[[np.ndarray], Any], arity: int) -> Program:
-    """Return what `function` computes on stand-ins, or raise `NoFormulaError`.
+    """Return what `function` computes on stand-ins, or raise `NoFormulaError` with the line.
 
     It may compute something else on numbers, so the result holds only where it is compared.
     """
 
     def on_stand_ins(arguments: list[Any]) -> np.ndarray:
-        return np.asarray(function(np.array(arguments, dtype=object)), dtype=object).ravel()
+        result = function(np.array(arguments, dtype=object).view(Scalars))
+        return np.asarray(result, dtype=object).ravel()
 
     try:
         return Program.record(on_stand_ins, arity)
-    except NoFormulaError:
+    except TooLongError:
         raise
+    except NoFormulaError as error:
+        raise NoFormulaError(f"{error}{_line_of(error)}") from error
     except Exception as error:  # A user's function can fail on stand-ins in any way at all.
-        raise NoFormulaError(f"it fails on stand-ins with {type(error).__name__}") from error
+        cause = error.__cause__ or error.__context__  # NumPy may have reworded a refusal.
+        reason = (
+            cause
+            if isinstance(cause, NoFormulaError)
+            else f"it fails on stand-ins with {type(error).__name__}"
+        )
+        raise NoFormulaError(f"{reason}{_line_of(error)}") from error
+
+
+def _line_of(error: Exception) -> str:
+    """Name the last line of the user's own code that led to `error`."""
+    for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES:
+            file = frame.f_code.co_filename
+            text = textwrap.shorten(linecache.getline(file, number), 100, placeholder=" ...")
+            return f", in line {number} of {Path(file).name}" + (text and f": `{text}`")
+    return ""
 
 
 def differ(first: Array, second: Array) -> np.ndarray:
