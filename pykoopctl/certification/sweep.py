@@ -276,8 +276,10 @@ class Proof(Sweep):
         return 1.0
 
     def maximise(self, query: Query, clock: Clock) -> Peak:
-        # Climbing only tightens a proof, so it is the first thing to go when time is up.
-        boxes, known = self.boxes, self._explored(query, starts=0 if clock.expired else 48)
+        # Climbing only tightens a proof, so it is the first thing to go when time is up. It follows
+        # one map at a time, and a rough bound has no use for the last digits of a peak.
+        climbs = len(query.maps) <= 2 and query.rtol < 0.05 and not clock.expired
+        boxes, known = self.boxes, self._explored(query, starts=48 * climbs)
         if not self.axes:
             doubtful = self._doubtful(self.points, self.values)
             return replace(known, upper=self._covering(known.attained, doubtful, query))

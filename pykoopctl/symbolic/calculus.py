@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.symbolic.operations import NoFormulaError, Scalar, apply, power
+from pykoopctl.symbolic.operations import NUMERIC, NoFormulaError, Scalar, apply, power
 from pykoopctl.symbolic.program import Map, Program
+from pykoopctl.symbolic.rounding import EPS
 
 #: The derivative of y = f(a), from a and y.
 _DERIVATIVES: dict[str, Callable[[Any, Any], Any]] = {
@@ -102,18 +103,30 @@ def round_off(program: Program, points: Array) -> Array:
     values: list[Any] = []
     errors: list[Any] = []
     for op, parents, number in program.steps:
-        operands = [values[parent] for parent in parents] + [number] * (op == "pow")
         if not parents:
-            values.append(points[int(number)] if op == "arg" else np.full(points.shape[1], number))
-            errors.append(np.zeros(points.shape[1]))
+            values.append(points[int(number)] if op == "arg" else np.float64(number))
+            errors.append(None)
             continue
-        values.append(apply(op, *operands))
-        error = np.finfo(float).eps * np.abs(values[-1])
+        operands = [values[parent] for parent in parents] + [number] * (op == "pow")
+        values.append(NUMERIC[op](*operands))
+        error = EPS * np.abs(values[-1])
         for i, parent in enumerate(parents if op not in ("sign", "step") else ()):
+            if (carried := errors[parent]) is None:
+                continue
             other = operands[1 - i] if len(operands) > 1 else None
-            error += np.fmax(np.abs(_Dual(operands[i], errors[parent]).apply(op, other).rate), 0)
+            if op != "add":
+                rate = (
+                    carried * other
+                    if op == "mul"
+                    else _Dual(operands[i], carried).apply(op, other).rate
+                )
+                carried = np.fmax(np.abs(rate), 0)
+            error = error + carried
         errors.append(error)
-    return np.array([errors[i] for i in program.outputs])
+    nothing = np.zeros(points.shape[1])
+    return np.array(
+        [nothing if errors[i] is None else nothing + errors[i] for i in program.outputs]
+    )
 
 
 class _Dual(Scalar):

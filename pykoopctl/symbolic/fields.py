@@ -87,11 +87,12 @@ class RayMean:
         with np.errstate(all="ignore"):
             noise = 2 * sum(np.split(round_off(self.ends, points), 2))
             # With one input, the correction below makes the mean exact, whatever the rule gave.
-            for nodes in (3,) if self.shape[1] == 1 else (3, 8, 32, 128):
+            for nodes in (3,) if self.shape[1] == 1 else (3, 5, 8, 32, 128):
                 mean[..., todo] = self._quadrature(points[:, todo], nodes)
                 gap = end - start - np.einsum("ijk,jk->ik", mean, offset)
                 gap[np.abs(gap) <= noise] = 0.0
-                todo = np.flatnonzero(gap.any(axis=0))
+                if not len(todo := np.flatnonzero(gap.any(axis=0))):
+                    break
             return secant_corrected(mean, offset, gap)
 
     def quotient(self) -> Formula:
@@ -105,8 +106,12 @@ class RayMean:
 
     def _quadrature(self, points: Array, nodes: int) -> Array:
         total = np.zeros((len(self.program.outputs), points.shape[1]))
-        for node, weight in zip(*gauss_rule(nodes), strict=True):
-            total += weight * self.program(np.vstack([points, np.full(points.shape[1], node)]))
+        places, weights = gauss_rule(nodes)
+        step = max(1, _CHUNK // max(1, points.shape[1]))  # A run costs the same for few points.
+        for some in (slice(start, start + step) for start in range(0, nodes, step)):
+            count = len(places[some])
+            stack = np.vstack([np.tile(points, count), places[some].repeat(points.shape[1])])
+            total += weights[some] @ self.program(stack).reshape(len(total), count, points.shape[1])
         return total.reshape(*self.shape, points.shape[1])
 
 
