@@ -37,7 +37,7 @@ def models_of(example):
 
 
 def compared(example, axes, steps, Q, R):
-    """Compare no control, LQR and MPC on each LTI model, and MPC on the LPV model."""
+    """Compare no control, LQR and MPC on each LTI model, and tuned gains and MPC on LPV models."""
     models, limits = models_of(example), example.region.bounds["u"]
     idle = kc.state_feedback(models["linearisation"], np.zeros(example.plant.nstates))
     controllers = {"no control": idle}
@@ -46,6 +46,11 @@ def compared(example, axes, steps, Q, R):
         controllers[f"LQR, {name}"] = kc.state_feedback(model, K, input_bounds=limits)
     for name, model in {**models, "LPV": example.lift()}.items():
         controllers[f"MPC, {name}"] = kc.mpc(model, 15, Q, R, input_bounds=limits)
+    around = kc.box(dict(zip(example.plant.state_labels, [a[[0, -1]] for a in axes], strict=True)))
+    for degree in 1, 2, 3:
+        lpv = kc.lift(example.plant, kc.monomials(degree), region=example.region)
+        tuned = kc.optimal_feedback(lpv, Q, R, example.region, starts=around)
+        controllers[f"tuned gain, degree {degree}"] = tuned
     starts = np.transpose(list(itertools.product(*axes)))
     timepts = np.arange(steps) * example.plant.dt
     return kc.compare_controllers(

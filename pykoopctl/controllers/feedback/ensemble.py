@@ -61,7 +61,7 @@ class ClippedLoop:
         return values[..., 0].T, np.where(np.isfinite(slopes), slopes, 0.0)
 
 
-class Runs(NamedTuple):
+class Outcomes(NamedTuple):
     """What became of each start. A run is `kept` if it comes to rest inside the region."""
 
     cost: Array
@@ -75,7 +75,7 @@ class Runs(NamedTuple):
 
 def simulate(
     loop: ClippedLoop, K: Array, starts: Array, steps: int, local: Array, P: Array
-) -> Runs:
+) -> Outcomes:
     """Simulate each start until it is at rest, far outside the region, or out of `steps`.
 
     Next to rest, the loop is x⁺ = local·x and the remaining cost is xᵀP x.
@@ -111,14 +111,14 @@ def simulate(
             if not len(live):
                 break
     cost[np.isnan(cost)] = np.inf
-    return Runs(cost, kept & (cost < np.inf), length, overshoot.clip(-1e3, 1e3), peak)
+    return Outcomes(cost, kept & (cost < np.inf), length, overshoot.clip(-1e3, 1e3), peak)
 
 
 def normal_equations(
     loop: ClippedLoop,
     K: Array,
     starts: Array,
-    runs: Runs,
+    runs: Outcomes,
     weights: Array,
     unit: Array,
     basis: Array,

@@ -13,7 +13,7 @@ from pykoopctl.controllers.feedback.ensemble import (
     AT_REST,
     MARGIN,
     ClippedLoop,
-    Runs,
+    Outcomes,
     normal_equations,
     simulate,
 )
@@ -38,11 +38,11 @@ class Trial(NamedTuple):
 
     theta: Array
     K: Array
-    runs: Runs
+    runs: Outcomes
 
 
 #: Maps runs to a number, and to its slopes (2, runs) by each cost and each squared overshoot.
-Objective = Callable[[Runs], tuple[float, Array]]
+Objective = Callable[[Outcomes], tuple[float, Array]]
 
 
 class PolicySearch:
@@ -99,7 +99,7 @@ class PolicySearch:
         many = gained >= max(min(lqr.kept.sum() / 4, np.sum(~lqr.kept) / 2), 1)
         return dearer and not many, -gained, cost[kept].sum()
 
-    def _runs(self, K: Array) -> Runs | None:
+    def _runs(self, K: Array) -> Outcomes | None:
         """Return the runs under a gain, unless it is too slow next to rest."""
         (_, A, B, C), loop = self.local, self.loop
         closed = A - B @ K @ C
@@ -154,7 +154,7 @@ class PolicySearch:
         return trial
 
 
-def _rarity(blur: float, typical: float, runs: Runs) -> tuple[float, Array]:
+def _rarity(blur: float, typical: float, runs: Outcomes) -> tuple[float, Array]:
     """Return the starts for each that is kept, counted so that hopeless runs pull at nothing.
 
     A run counts as half kept if it overshoots by `blur` half widths of the region.
@@ -167,21 +167,21 @@ def _rarity(blur: float, typical: float, runs: Runs) -> tuple[float, Array]:
     return 1 / saved.mean(), slopes * pull * np.array([finite, np.ones(len(t))]) / saved.mean()
 
 
-def _weighted(weights: Array, runs: Runs) -> tuple[float, Array]:
+def _weighted(weights: Array, runs: Outcomes) -> tuple[float, Array]:
     terms = np.array([runs.cost, np.sum(runs.overshoot**2, axis=0)])
     return float(np.sum(np.where(weights > 0, weights * terms, 0))), weights
 
 
-def _sum(count: Objective, unit: float, weights: Array, runs: Runs) -> tuple[float, Array]:
+def _sum(count: Objective, unit: float, weights: Array, runs: Outcomes) -> tuple[float, Array]:
     value, slopes = count(runs)
     return value / unit + _weighted(weights, runs)[0], slopes / unit + weights
 
 
-def _typical(runs: Runs) -> float:
+def _typical(runs: Outcomes) -> float:
     costs = runs.cost[runs.kept if runs.kept.any() else np.isfinite(runs.cost)]
     return float(costs.mean()) if costs.any() else 1.0
 
 
-def _mean_cost(runs: Runs) -> Array:
+def _mean_cost(runs: Outcomes) -> Array:
     """Return the weights that give the cost of the starts which `runs` keep, relative to theirs."""
     return np.outer([1 / _typical(runs), 0], runs.kept) / max(runs.kept.sum(), 1)

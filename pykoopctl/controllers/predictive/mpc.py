@@ -21,6 +21,12 @@ from pykoopctl.controllers.predictive.receding_horizon import (
     linear_horizon,
 )
 from pykoopctl.controllers.predictive.relifted import Relifted
+from pykoopctl.controllers.predictive.terminal.suboptimal import SuboptimalPlanner
+from pykoopctl.controllers.predictive.terminal.terminal_set import (
+    ProvenBasin,
+    TerminalSet,
+    require_compatible,
+)
 from pykoopctl.controllers.predictive.tightening import Tube
 from pykoopctl.controllers.signals import Signals, linear_model, sampling_time
 from pykoopctl.controllers.stability import MISLEADING_MODEL, warn_if_unstable
@@ -47,6 +53,7 @@ def mpc(
     soft: float | None = None,
     tighten: ErrorSystem | None = None,
     terminal_cost: Weight | None = None,
+    terminal_set: ProvenBasin | None = None,
     track: Names | None = None,
     offset_free: bool | float = False,
     estimator: Estimator | None = None,
@@ -84,6 +91,10 @@ def mpc(
         the error tube. Whenever an input is returned, the lifted plant's next state keeps them.
     terminal_cost : float, array or dict, optional
         P, in the forms of Q. By default, the cost of the LQR from there on.
+    terminal_set : Basin, optional
+        From `region_of_attraction`, on a region within the bounds; the model must be the
+        `KoopmanLPV` of the same plant. On that plant, once an input has been returned, the
+        controller never raises, keeps its bounds and converges, whatever becomes of its QPs.
     track : str or list of str, optional
         The states or outputs that follow a reference. Each adds an input ``<name>_ref``.
     offset_free : bool or float
@@ -144,6 +155,8 @@ def mpc(
         raise InputError(
             "estimator= would void what tighten= promises, which needs the exact state; drop one."
         )
+    if terminal_set is not None:
+        require_compatible(terminal_set, model, options)
     observer = observer_for(signals, estimator, dt, gain, track, "offset_free=")
 
     rows = read_rows(input_bounds, signals, "input_bounds")
@@ -172,13 +185,17 @@ def mpc(
     if nonlinear:
         steps = _ITERATIONS if iterations is None else iterations
         steps = checks.integer(steps, "iterations", least=1, most=1000)
-        planner = GaussNewtonPlanner(relifted, K, problem, steps, warm_start)
+        if terminal_set is None:
+            planner = GaussNewtonPlanner(relifted, K, problem, steps, warm_start)
+        else:
+            terminal = TerminalSet.of(terminal_set, relifted, limits)
+            planner = SuboptimalPlanner(relifted, K, problem, steps, terminal, A - B @ K)
     else:
         planner = LinearPlanner(system, K, problem, frame.observables, bool(gain))
     law = RecedingHorizon(planner, problem, frame.states, gain, tube, options)
     controller = PredictiveController(law, signals, track, dt, name, observer)
 
-    if frame.tangent:
+    if frame.tangent and terminal_set is None:
         if not isinstance(planner, LinearPlanner):
             # Next to the operating point, Gauss-Newton solves the problem of the Jacobian.
             planner = LinearPlanner(system, K, problem.through(C), frame.observables, bool(gain))

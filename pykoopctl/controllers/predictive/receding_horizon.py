@@ -12,6 +12,7 @@ from pykoopctl.controllers.controller import Controller, Situation
 from pykoopctl.controllers.linear_law import LinearLaw
 from pykoopctl.controllers.predictive.condensed import LinearPlanner
 from pykoopctl.controllers.predictive.optimal_control import OptimalControl, Plan, Planner
+from pykoopctl.controllers.predictive.terminal.suboptimal import SuboptimalPlanner
 from pykoopctl.controllers.predictive.tightening import Tube
 from pykoopctl.controllers.preview import held
 from pykoopctl.controllers.threads import PerThread
@@ -79,6 +80,8 @@ class RecedingHorizon:
     def _way_out(self) -> str:
         if self.tube is not None:
             return "Catch this to fall back on a controller with soft= and no tighten=."
+        if isinstance(self.planner, SuboptimalPlanner):
+            return "Use a longer horizon or more iterations=, or start nearer to the basin."
         if self.soft:
             return "Widen the input or rate bounds, or lower a soft= that dwarfs Q and R."
         return "Widen the bounds, or pass soft= to let state bounds give way."

@@ -18,7 +18,9 @@ from pykoopctl.loops.basins.flow.loop_formula import loop_of
 from pykoopctl.loops.basins.flow.monte_carlo import Fate
 from pykoopctl.loops.basins.proof import BasinProof
 from pykoopctl.loops.basins.survey import Survey
+from pykoopctl.loops.wiring import Wiring
 from pykoopctl.models.regions import Box
+from pykoopctl.symbolic.program import Program
 from pykoopctl.typing import Axes, Names, Values
 
 _PIXELS, _SIMULATED = 600, 150
@@ -130,6 +132,16 @@ class Basin(Tabular):
             checks.describe_point([names[i] for i in others], through[others]),
             ax,
         )
+
+    def _nominal_loop(self) -> Program | None:
+        """Return the proven map from x to [x⁺; u], if all inputs are functions of x alone."""
+        loop, inputs = self._survey.loop, self.plant.input_labels
+        if self.controller is None or loop.memory or self.controller.noutputs < len(inputs):
+            return None
+        n, driven = loop.order, Wiring(self.plant, self.controller).driven
+        nominal = np.clip([self.plant.params[name] for name in loop.params], *loop.conditions)
+        whole = Program.record(lambda x: loop.program.run([*x, *nominal.tolist()]), n)
+        return whole.select([*range(n), *(n + np.argsort(driven))])
 
     def _slice(self, states: Any, at: Any) -> tuple[list[int], Array]:
         """Return the axes to draw, and a point of the slice."""

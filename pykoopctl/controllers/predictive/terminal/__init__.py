@@ -1,0 +1,1 @@
+"""MPC with a guarantee: its plans end in a proven basin."""
