@@ -56,9 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
             folder = None if options.folder is None else as_path(options.folder or ".")
-            study = _study(options)
-            if options.control and study.control is None:
-                study = replace(study, control={})
+            study = _with_flags(_study(options), options)
             run(study, folder or Path(f"{study.name}-results"), options.save)
         except KoopmanError as error:
             say("error", error)
@@ -116,7 +114,12 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="design a controller instead, prove from which starts it works, and draw them",
     )
-    parser.add_argument("--save", action="store_true", help="also write the models, as JSON")
+    parser.add_argument(
+        "--time-limit", type=float, metavar="SECONDS", help="for each synthesis, table or proof"
+    )
+    parser.add_argument(
+        "--save", action="store_true", help="also write the models as JSON, and a controller as C"
+    )
     parser.add_argument("--version", action="version", version=f"pykoopctl {__version__}")
     data = parser.add_argument_group("for a data file (a TOML file offers more)")
     data.add_argument(
@@ -141,6 +144,19 @@ def _parser() -> argparse.ArgumentParser:
 
 def _column(text: str) -> str | int:
     return int(text) if text.isdecimal() else text
+
+
+def _with_flags(study: Study, options: argparse.Namespace) -> Study:
+    """A flag goes before what a file says."""
+    seconds = options.time_limit
+    limit = {} if seconds is None else {"time_limit": checks.positive(seconds, "--time-limit")}
+    control = {} if options.control and study.control is None else study.control
+    return replace(
+        study,
+        synthesis=study.synthesis | limit,
+        tube=None if study.tube is None else study.tube | limit,
+        control=None if control is None else control | limit,
+    )
 
 
 def _study(options: argparse.Namespace) -> Study:

@@ -62,12 +62,13 @@ def test_no_message_offers_a_call_what_it_lacks(call, advice):
 @pytest.mark.parametrize("from_data", [False, True])
 @pytest.mark.parametrize("from_toml", [False, True])
 def test_no_message_offers_the_command_python(from_data, from_toml, advice):
-    flags = set(_parser()._option_string_actions) if from_data and not from_toml else set()
+    flags = set(_parser()._option_string_actions)
+    flags = flags if from_data and not from_toml else {"--time-limit"}
     for message in advice:
         text = for_the_command(message, None, from_data=from_data, from_toml=from_toml)
         assert not offered(text), text
         assert not set(re.findall(r"(?<!\.)\b(\w+)\(", text)) & set(PARAMETERS), text
-        assert set(re.findall(r"--\w+", text)) <= flags, text
+        assert set(re.findall(r"--[\w-]+", text)) <= flags, text
         assert is_prose(text), text
 
 

@@ -6,7 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.analysis.verdict import horizon_text, linearisation_widths, too_wide, width_text
+from pykoopctl.analysis.verdict import (
+    horizon_text,
+    in_own_units,
+    linearisation_widths,
+    too_wide,
+    width_text,
+)
 from pykoopctl.certification.error_system import ErrorSystem, error_system
 from pykoopctl.checks import Array
 from pykoopctl.display import Table
@@ -56,8 +62,10 @@ class TubeTable:
         return {"(linearisation)": widths} if np.isfinite(widths).any() else {}
 
     def table(self) -> Table:
-        outputs, ranges = np.array(self._first.subject.outputs), self._ranges
-        widths = self.widths | self._rival
+        weighted = self.widths | self._rival
+        figures = np.vstack([self._ranges, *weighted.values()])
+        outputs, (ranges, *others) = in_own_units(self._first.subject, figures)
+        widths = dict(zip(weighted, others, strict=True))
         rows = [[name, *map(width_text, row, ranges)] for name, row in widths.items()]
         notes = [
             f"Each tube bounds an output's whole error {horizon_text(self.steps, self.dt)}, in its "
@@ -69,7 +77,7 @@ class TubeTable:
             "the region."
             for who, what in grouped(wide)
         ]
-        return ["tube", *self._first.subject.outputs], rows, notes
+        return ["tube", *outputs.tolist()], rows, notes
 
 
 def grouped(findings: dict[str, list[str]]) -> list[tuple[str, str]]:

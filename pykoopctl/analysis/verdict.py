@@ -1,6 +1,7 @@
 """Whether a bound is any good, judged by the linearisation, the region and the model's own gain."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -42,6 +43,17 @@ def width_text(width: float, span: float, of: str = "") -> str:
     percent = 100 * width / span
     share = "<0.01" if 0 < percent < 0.01 else f"{float(rounded_up(percent, 3)):g}"
     return f"{rounded_up(width, 3)} ({share}%{of})"
+
+
+def in_own_units(subject: Subject, values: Array) -> tuple[np.ndarray, Array]:
+    """Return the names of the outputs that count, and `values` (rows, outputs) unweighted."""
+    names, weights = list(subject.outputs), np.ones(len(subject.outputs))
+    for i, label in enumerate(subject.outputs):
+        weighted = re.fullmatch(r"(\d+(?:\.\d+)?(?:e[-+]\d+)?)\*(.+)", label)
+        if weighted and label not in subject.signals + subject.frame.outputs:
+            # A label has only six digits of its weight.
+            names[i], weights[i] = weighted[2], float(weighted[1]) * (1 - 5e-6)
+    return np.array(names)[weights > 0], values[:, weights > 0] / weights[weights > 0]
 
 
 def too_wide(widths: Array, ranges: Array) -> np.ndarray:
@@ -111,13 +123,14 @@ def verdict(certificate: Certificate) -> list[tuple[str, str]]:
     subject, rows = certificate._subject, []
     findings: list[str] = []
     if has_tube(certificate):
-        (own, rival), ranges = final_widths(certificate), subject.ranges(certificate.region)
+        figures = np.vstack([final_widths(certificate), subject.ranges(certificate.region)])
+        names, (own, rival, ranges) = in_own_units(subject, figures)
         if np.isfinite(own).any() or can_verify(certificate):
             rows = [("Tube", f"the whole error {horizon_text(*_horizon(certificate))}, at most")]
-            for name, width, other, span in zip(subject.outputs, own, rival, ranges, strict=True):
+            for name, width, other, span in zip(names, own, rival, ranges, strict=True):
                 beside = f"; linearisation: {width_text(other, span)}" * bool(np.isfinite(other))
                 rows += [("", f"{name}: {width_text(width, span, ' of its range')}{beside}")]
-            findings += _findings(np.array(subject.outputs), own, rival, ranges)
+            findings += _findings(names, own, rival, ranges)
     claim = certificate.gamma, certificate.p, subject, certificate.B_hat, certificate.discount
     if certificate.tube is None and (gain := exceeds_own_gain(*claim)) is not None:
         findings += [

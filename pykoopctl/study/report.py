@@ -13,6 +13,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.analysis.comparison import Comparison, compare
 from pykoopctl.analysis.trajectories import plant_response
+from pykoopctl.codegen.export import export
 from pykoopctl.controllers.controller import Controller
 from pykoopctl.display import text_table
 from pykoopctl.errors import KoopmanError, KoopmanWarning
@@ -69,6 +70,8 @@ def run(study: Study, folder: Path, save_models: bool) -> None:
     if study.control is not None:
         controller, gain = design(study)
         print(f"{gain}\n", flush=True)
+        if save_models:
+            written += [path.name for path in export(controller, _made(folder))]
         written += plots(_proven(study, controller))
     if written:
         print(f"Wrote {', '.join(written)} to {folder.resolve()}")

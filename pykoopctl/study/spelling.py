@@ -13,7 +13,7 @@ _CALLS = {
     "linearize": ("the Jacobian model", ""),
 }
 _TABLE = re.compile(r" \[[a-z_]+\]")
-#: Several tables have a dt or a time_limit, so the call decides which one is meant.
+#: Several tables have a dt or steps, so the call decides which one is meant.
 _TABLE_OF_CALL = {
     "tube_optimal": "tube",
     "optimal_feedback": "control",
@@ -32,6 +32,8 @@ def for_the_command(message: str, call: str | None, *, from_data: bool, from_tom
         name, value = offer.name, {"True": "true", "False": "false"}.get(offer.value, offer.value)
         if offer.is_call:
             return _call(offer, from_data)
+        if name == "time_limit":
+            return f"--time-limit {value}".strip(), ""
         if from_data and not (from_toml or own) and (flag := _flag(name, value)):
             return flag, ""
         if name in ("region", "operating_point"):

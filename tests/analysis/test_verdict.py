@@ -64,6 +64,18 @@ def test_a_table_leads_with_tubes_and_keeps_its_keys():
     assert table._repr_html_().count("<table>") == 2
 
 
+def test_weights_do_not_change_a_tubes_units():
+    equations = {"x": "0.5*x - 0.1*x**3 + u", "y": "0.5*y + x"}
+    region, outputs = kc.box(dict.fromkeys("xyu", (-1, 1))), {"x": 20, "y": 0}
+    lpv = kc.lift(kc.plant(equations, inputs=["u"], dt=True), ["x", "y"], region=region)
+    model = kc.h2_optimal(lpv, region, outputs=outputs)
+    assert re.search(
+        r"at most x: 0.04.*linearisation: 0.20?1? \S+ Verdict", text(model.certificate)
+    )
+    table = kc.compare(lpv, {"h2": model}, region, outputs=outputs)
+    assert text(table).startswith("tube x h2 0.04")
+
+
 def test_a_tube_wider_than_the_region_says_nothing():
     lpv = cubic(1.0)
     table = kc.compare(lpv, {"good": [[1]], "bad": [[2]]}, REGION)

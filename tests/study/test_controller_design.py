@@ -26,11 +26,19 @@ def _in_empty_folder(tmp_path, monkeypatch):
 
 def test_the_flag_designs_proves_and_draws(capsys):
     Path("plant.toml").write_text(UNSTABLE)
-    assert main(["plant.toml", "--control", "-o", "out"]) == 0
+    assert main(["plant.toml", "--control", "--save", "--time-limit", "30", "-o", "out"]) == 0
     printed = capsys.readouterr().out
     assert "Q = { x = 0.25 } and R = { u = 1.0 }" in printed
     assert 1.9 < float(re.search(r"Proven volume +(\S+)", printed)[1]) <= 2
-    assert [path.name for path in Path("out").iterdir()] == ["basin.png"]
+    names = {path.name for path in Path("out").iterdir()}
+    assert {"basin.png", "lpv.json", "controller.c"} <= names
+    assert "l2-optimal.json" not in names
+
+
+def test_the_flags_time_limit_goes_before_the_files(capsys):
+    Path("plant.toml").write_text(UNSTABLE + "control = { time_limit = 60 }")
+    assert main(["plant.toml", "--time-limit", "1e-9"]) == 0
+    assert float(re.search(r"Proven volume +(\S+)", capsys.readouterr().out)[1]) < 1.9
 
 
 def test_the_table_reaches_every_option():
