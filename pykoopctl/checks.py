@@ -46,6 +46,9 @@ def matrix(value: Any, shape: tuple[int, int], what: str) -> Array:
 
 def vector(value: Any, names: Sequence[str], what: str) -> Array:
     """Return one value for each name, from a list, a column or a dict keyed by name."""
+    plain = type(value) is np.ndarray and value.dtype == float and value.shape == (len(names),)
+    if plain and math.isfinite(sum(value.tolist())):
+        return value.copy()  # What follows would take longer than a compiled controller's step.
     if isinstance(value, dict):
         require_names(value, names, what)
         value = [value[name] for name in names]

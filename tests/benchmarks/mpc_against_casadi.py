@@ -46,7 +46,7 @@ SOLVERS = {
     },
 }
 #: How many times as fast as CasADi's fastest solver a controller's median step must be.
-TARGETS = {"pykoopctl, warm start": 0.5}
+TARGETS = {"pykoopctl, warm start": 0.5, "compiled": 10, "compiled, warm start": 10}
 
 
 def problem(rate, bound, R, start):
@@ -70,6 +70,7 @@ def ours(p):
         for warm_start in (False, True)
     )
     controllers = {"pykoopctl": cold, "pykoopctl, warm start": warm}
+    controllers |= {"compiled": cold.compile(), "compiled, warm start": warm.compile()}
     return {name: lambda c=c: c.reset() or c.compute for name, c in controllers.items()}
 
 

@@ -4,7 +4,7 @@ import inspect
 import os
 import re
 import subprocess
-from importlib import resources
+from pathlib import Path
 
 import control as ct
 import numpy as np
@@ -199,5 +199,5 @@ def test_other_bad_input_is_refused(tmp_path):
 
 
 def test_the_runtime_is_plain_ascii_within_the_line_length():
-    for file in (resources.files("pykoopctl.codegen") / "runtime").iterdir():
+    for file in Path(kc.codegen.__file__).parent.rglob("*.[ch]"):
         assert max(map(len, file.read_text("ascii").splitlines())) <= 100, file.name

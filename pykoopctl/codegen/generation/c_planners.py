@@ -119,6 +119,7 @@ def nonlinear_planning(
     sizes |= {"QUESTION": len(problem.H) + q + n, "NEWTON_STEPS": relifted._NEWTON_STEPS}
     sizes |= {"ITERATIONS": planner.iterations, "REPAIRS": gauss_newton._REPAIRS}
     sizes |= _solver_sizes(problem.moves * m, steps * rows, steps * int(limits.on_states.sum()))
+    ranges = (np.count_nonzero(limits.input, axis=1) == 1) & ~limits.on_states & ~limits.rate
     cost_on_z, on_input, on_change = np.split(terms, [len(now.z), len(now.z) + m], axis=2)
     labels = checks.listing(map(harmless, limits.labels))
     data = [
@@ -129,6 +130,7 @@ def nonlinear_planning(
         table("bound_on_z", limits.state, f"The bounds on {labels}, as rows on z."),
         table("bound_on_input", limits.input, "The same, as rows on the input."),
         table("is_rate", limits.rate, "Whether each acts on the input's change instead."),
+        table("is_range", ranges, "Whether each is just the range of one input."),
         table("on_states", limits.on_states, "Whether each involves the state."),
         table("looks_ahead", ~limits.input.any(axis=1), "Whether it is the state after the step."),
         table("lower_bounds", limits.lower, "Their lower ends at each step."),
@@ -147,7 +149,7 @@ def nonlinear_planning(
     most = (planner.iterations + gauss_newton._REPAIRS) * (2 if planner.memory_labels else 1)
     work = (
         f"up to {planner.iterations} Gauss-Newton steps, and at most {most} while it fails to keep "
-        "the hard bounds. Each solves one QP or, if that is infeasible, two"
+        "the hard bounds. Each makes up to five passes over the horizon, and solves up to two QPs"
     )
     return Planning(v, "kc_nonlinear_work", sizes, data, _effort(work, sizes))
 

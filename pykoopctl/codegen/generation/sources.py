@@ -12,10 +12,8 @@ from pykoopctl.codegen.generation.library import reachable, runtime, without_com
 from pykoopctl.codegen.generation.translation import Translation
 from pykoopctl.controllers.controller import Controller
 
-_ALGORITHMS = (
-    *("preview.c", "least_distance.c", "condensed.c"),
-    *("steady_state.c", "shooting.c", "riccati.c", "gauss_newton.c"),
-)
+#: Each file of ``runtime/predictive/`` uses only those before it.
+_PREDICTIVE = "least_distance condensed steady_state shooting riccati direction gauss_newton"
 #: A header of one of these names would hide the system's.
 _SYSTEM_HEADERS = re.compile(
     "assert|complex|ctype|errno|f?env|features|float|inttypes|iso646|limits|locale|math|memory"
@@ -74,7 +72,8 @@ def sources(controller: Controller, name: str, units: Mapping[str, str]) -> Sour
             "\n\n".join([f"enum {{\n{sizes}}};", *step.data]),
             runtime("arithmetic.c"),
             "\n\n".join(["/* ---- Formulas ---- */", *step.formulas.definitions]),
-            *map(runtime, _ALGORITHMS),
+            runtime("preview.c"),
+            *(runtime(f"predictive/{part}.c") for part in _PREDICTIVE.split()),
             f"/* ---- The controller ---- */\n\n{step.control}",
             runtime("interface.c"),
         ],
@@ -93,7 +92,9 @@ def sources(controller: Controller, name: str, units: Mapping[str, str]) -> Sour
 
 def _header(step: Translation) -> str:
     """Return the header's template, with numbers for the sizes that only the source knows."""
-    types = reachable([runtime("workspace.h")], [step.planning.work] if step.planning else [])
+    types = reachable(
+        [runtime("predictive/workspace.h")], [step.planning.work] if step.planning else []
+    )
     template = Template(runtime("interface.h")).safe_substitute(
         workspace="".join(f"\n{text}\n" for text in types),
         work=f"\n    {step.planning.work} work;" if step.planning else "",

@@ -76,11 +76,10 @@ static void judge(const problem *now, kc_trial *trial)
     bool defined = true;
     trial->cost = trial->breach = 0;
     for (int k = 0; k < SAMPLES; k++) {
-        double terms[TERMS];
         lift(trial->x[k], trial->z[k]);
         defined = defined && all_finite(OBSERVABLES, trial->z[k]);
-        terms_at(now, trial, k, terms);
-        trial->cost += dot(TERMS, terms, terms);
+        terms_at(now, trial, k, trial->terms[k]);
+        trial->cost += dot(TERMS, trial->terms[k], trial->terms[k]);
     }
     for (int k = 0; k < HORIZON; k++) {
         for (int i = 0; i < ROWS; i++) {

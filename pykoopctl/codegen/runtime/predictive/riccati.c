@@ -1,4 +1,4 @@
-/* ---- The QP about a prediction ----
+/* ---- The cost about a prediction ----
  *
  * A stage is a vector of changes, [input; state; input before; 1], on which the cost's terms are
  * rows. The input before is CARRIED only if changes cost something, or if inputs are held. Going
@@ -34,21 +34,16 @@ static void stack_row(kc_nonlinear_work *work, int k, int index, double *row)
 }
 
 /* Stack the terms of step k, and the triangle of the cost from step k + 1 on. */
-static void stack_stage(const problem *now, const kc_trial *trial, int k)
+static void stack_stage(kc_nonlinear_work *work, const kc_trial *trial, int k)
 {
-    kc_nonlinear_work *work = now->work;
-    double terms[TERMS];
-
-    terms_at(now, trial, k, terms);
     for (int i = 0; i < TERMS; i++) {
         const int term = first_term(k) + i;
         double row[STAGE] = {0};
         copy(INPUTS, cost_on_input + term * INPUTS, row);
         add_scaled(INPUTS, 1, cost_on_change + term * INPUTS, row);
-        add_product(1, OBSERVABLES, STATES, cost_on_z + term * OBSERVABLES, work->lifted,
-                    row + AT_STATE);
+        copy(STATES, work->stage[k].weighed + i * STATES, row + AT_STATE);
         add_scaled(CARRIED, -1, cost_on_change + term * INPUTS, row + AT_BEFORE);
-        row[AT_ONE] = terms[i];
+        row[AT_ONE] = trial->terms[k][i];
         stack_row(work, k, i, row);
     }
     for (int i = 0; i < STATES + CARRIED; i++) {
@@ -65,11 +60,10 @@ static void stack_stage(const problem *now, const kc_trial *trial, int k)
     }
 }
 
-/* Linearise about a trial, and factor the cost. */
-static kc_status factorise(const problem *now, const kc_trial *trial)
+static void linearise(const problem *now, const kc_trial *trial)
 {
     kc_nonlinear_work *work = now->work;
-    for (int k = HORIZON; k >= 0; k--) {
+    for (int k = 0; k < SAMPLES; k++) {
         kc_stage *stage = &work->stage[k];
         if (k < HORIZON) {
             double point[ARGUMENTS];
@@ -79,14 +73,40 @@ static kc_status factorise(const problem *now, const kc_trial *trial)
         lift_slopes(trial->x[k], work->lifted);
         fill(ROWS * STATES, 0, stage->bounded);
         add_product(ROWS, OBSERVABLES, STATES, bound_on_z, work->lifted, stage->bounded);
-        stack_stage(now, trial, k);
+        fill(TERMS * STATES, 0, stage->weighed);
+        add_product(TERMS, OBSERVABLES, STATES, cost_on_z + first_term(k) * OBSERVABLES,
+                    work->lifted, stage->weighed);
+    }
+}
+
+/* Make the pinned inputs constants. The row of each is then that of the cost's slope by it. */
+static void take_out_pinned(kc_nonlinear_work *work, kc_stage *stage)
+{
+    for (int j = 0; j < INPUTS; j++) {
+        if (!stage->side[j]) continue;
+        for (int c = 0; c < STAGE; c++) {
+            stage->factor[j][c] = dot(STACK, work->stack[j], work->stack[c]);
+        }
+        add_scaled(STACK, stage->pinned[j], work->stack[j], work->stack[AT_ONE]);
+        fill(STACK, 0, work->stack[j]);
+    }
+}
+
+/* Factor the cost, and return whether that worked. */
+static bool factorise(kc_nonlinear_work *work, const kc_trial *trial)
+{
+    for (int k = HORIZON; k >= 0; k--) {
+        kc_stage *stage = &work->stage[k];
+        stack_stage(work, trial, k);
+        if (k < MOVES) take_out_pinned(work, stage);
         triangulate(work);
         for (int j = 0; k < MOVES && j < INPUTS; j++) {
+            if (stage->side[j]) continue;
             copy(STAGE, work->triangle[j], stage->factor[j]);
-            if (!(stage->factor[j][j] > 0)) return KC_NOT_SOLVED;
+            if (!(stage->factor[j][j] > 0)) return false;
         }
     }
-    return KC_OK;
+    return true;
 }
 
 /* Go from stage k to the next, and note the changes of its input and of its bounded values. */
@@ -108,16 +128,21 @@ static inline void advance(kc_nonlinear_work *work, int k, double *stage, double
     copy(STATES, next, stage + AT_STATE);
 }
 
-/* Find the changes for a w, from the step `first` on. If `one` is 0, that is their linear part. */
+/* Find the changes for a w from the step `first` on, and the cost's slope by each pinned move.
+ * If `one` is 0, that is their linear part. */
 static void respond(kc_nonlinear_work *work, const double *w, double one, int first)
 {
     double stage[STAGE] = {0}, before[INPUTS] = {0};
     stage[AT_ONE] = one;
     fill(first * ROWS, 0, work->change);
     for (int k = first; k < HORIZON; k++) {
+        const kc_stage *own = &work->stage[k];
         for (int j = INPUTS - 1; k < MOVES && j >= 0; j--) {
-            const double *row = work->stage[k].factor[j];
-            stage[j] = (w[k * INPUTS + j] - dot(AT_ONE - j, row + j + 1, stage + j + 1)) / row[j];
+            const double *row = own->factor[j], rest = dot(AT_ONE - j, row + j + 1, stage + j + 1);
+            stage[j] = own->side[j] ? own->pinned[j] : (w[k * INPUTS + j] - rest) / row[j];
+        }
+        for (int j = 0; k < MOVES && j < INPUTS; j++) {
+            if (own->side[j]) work->slope[k][j] = dot(STAGE, own->factor[j], stage);
         }
         advance(work, k, stage, before);
     }
@@ -137,70 +162,4 @@ static double respond_to_move(kc_nonlinear_work *work, int move)
         advance(work, k, stage, before);
     }
     return cost;
-}
-
-/* Write the bounds as faces in w, of length 1. Return whether those that w cannot move hold. */
-static bool set_faces(kc_nonlinear_work *work)
-{
-    kc_qp *qp = &work->qp;
-    bool kept = true;
-
-    fill(UNKNOWNS, 0, qp->w);
-    for (int j = 0; j < UNKNOWNS; j++) {
-        qp->w[j] = 1;
-        respond(work, qp->w, 0, j / INPUTS);
-        qp->w[j] = 0;
-        for (int f = 0; f < FACES; f++) work->faces[f * UNKNOWNS + j] = work->change[f];
-    }
-    for (int i = 0; i < ROWS; i++) {
-        const double give = 1 / sqrt(work->penalty[i]);
-        double longest = 0;
-        for (int f = i; f < FACES; f += ROWS) {
-            const double *row = work->faces + f * UNKNOWNS;
-            work->length[f] = sqrt(dot(UNKNOWNS, row, row) + square(give));
-            longest = larger(longest, work->length[f]);
-        }
-        for (int f = i; f < FACES; f += ROWS) {
-            const double lower = lower_bounds[f] - work->shift[f];
-            const double upper = upper_bounds[f] - work->shift[f];
-            const bool movable = work->length[f] > 1e-9 * longest;
-            if (!movable) {
-                kept = kept && larger(lower, -upper) <= FIXED_TOLERANCE * bound_sizes[i];
-                work->length[f] = INFINITY;
-            }
-            scale(UNKNOWNS, 1 / work->length[f], work->faces + f * UNKNOWNS);
-            work->give[f] = give / work->length[f];
-            qp->lower[f] = movable ? lower / work->length[f] : -INFINITY;
-            qp->upper[f] = movable ? upper / work->length[f] : INFINITY;
-        }
-    }
-    return kept;
-}
-
-/* Solve the factored QP for work->step. The price of a hard bound is twice the most that the cost
- * would gain by a unit more room. */
-static kc_status solve_factored(kc_nonlinear_work *work, const kc_trial *trial)
-{
-    bool inside = true;
-    fill(ROWS, 0, work->price);
-    fill(UNKNOWNS, 0, work->qp.w);
-    respond(work, work->qp.w, 1, 0);
-    for (int f = 0; f < FACES; f++) {
-        work->shift[f] = trial->value[f] + work->change[f];
-        inside = inside && lower_bounds[f] <= work->shift[f] && work->shift[f] <= upper_bounds[f];
-    }
-    if (inside) return KC_OK;
-    if (!set_faces(work)) return KC_INFEASIBLE;
-
-    const polyhedron bounds = {work->faces, work->give};
-    const kc_status status = least_distance(&work->qp, bounds, 1e-12 * sqrt(trial->cost));
-    if (status != KC_OK) return status == KC_INFEASIBLE ? status : KC_NOT_SOLVED;
-    for (int i = 0; i < ROWS; i++) {
-        for (int f = i; isinf(penalties[i]) && f < FACES; f += ROWS) {
-            const double gain = 2 * fabs(work->qp.multiplier[f]) / work->length[f];
-            work->price[i] = larger(work->price[i], 2 * gain);
-        }
-    }
-    respond(work, work->qp.w, 1, 0);
-    return KC_OK;
 }

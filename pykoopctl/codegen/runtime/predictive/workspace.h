@@ -23,12 +23,15 @@ typedef struct {
 
 typedef struct {
     double v[HORIZON][INPUTS], x[SAMPLES][STATES], z[SAMPLES][OBSERVABLES];
-    double value[FACES];
+    double terms[SAMPLES][TERMS], value[FACES];
     double cost, breach; /* the largest excess over a hard bound, relative to the bound's size */
 } kc_trial;
 
 typedef struct {
-    double model[STATES * ARGUMENTS], bounded[ROWS * STATES], factor[INPUTS][STAGE];
+    double model[STATES * ARGUMENTS], weighed[TERMS * STATES], bounded[ROWS * STATES];
+    double factor[INPUTS][STAGE];
+    double pinned[INPUTS];    /* the change of an input that is pinned to an end of its range */
+    signed char side[INPUTS]; /* 1 at its lower end, -1 at its upper, and 0 if it is free */
 } kc_stage;
 
 typedef struct {
@@ -36,7 +39,7 @@ typedef struct {
     kc_trial best, other, spare;
     kc_stage stage[SAMPLES];
     double lifted[OBSERVABLES * STATES], stack[STAGE][STACK], triangle[STAGE][STAGE];
-    double step[HORIZON][INPUTS], change[FACES], shift[FACES];
+    double step[HORIZON][INPUTS], slope[HORIZON][INPUTS], change[FACES], shift[FACES];
     double faces[FACES * UNKNOWNS], give[FACES], length[FACES], penalty[ROWS], price[ROWS];
     kc_qp qp;
 } kc_nonlinear_work;

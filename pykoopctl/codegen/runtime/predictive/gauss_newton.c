@@ -3,36 +3,6 @@
  * Gauss-Newton steps, each a QP about the last prediction, with a line search.
  */
 
-/* Far from the solution, the tangents can be infeasible although the problem is not. Hard bounds
- * on the states then give way, at a price that dwarfs the cost. */
-static void make_elastic(kc_nonlinear_work *work, const kc_trial *trial)
-{
-    double curvature = 0, *slopes = work->penalty;
-    fill(ROWS, 0, slopes);
-    for (int move = 0; move < UNKNOWNS; move++) {
-        curvature += respond_to_move(work, move);
-        for (int i = 0; i < ROWS; i++) {
-            for (int f = i; f < FACES; f += ROWS) slopes[i] += square(work->change[f]);
-        }
-    }
-    for (int i = 0; i < ROWS; i++) {
-        const double size = square(bound_sizes[i]), slope = slopes[i] > 0 ? slopes[i] : size;
-        const double elastic = 1e6 * (curvature / slope + trial->cost / size);
-        work->penalty[i] = on_states[i] && isinf(penalties[i]) ? elastic : penalties[i];
-    }
-}
-
-static kc_status find_direction(const problem *now, const kc_trial *trial)
-{
-    kc_status status = factorise(now, trial);
-    if (status != KC_OK) return status;
-    copy(ROWS, penalties, now->work->penalty);
-    status = solve_factored(now->work, trial);
-    if (status != KC_INFEASIBLE) return status;
-    make_elastic(now->work, trial);
-    return solve_factored(now->work, trial);
-}
-
 static bool is_negligible(const kc_nonlinear_work *work)
 {
     for (int j = 0; j < INPUTS; j++) {
