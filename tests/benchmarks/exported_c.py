@@ -47,6 +47,7 @@ def quadrotor():
     hover = np.zeros(12), [params["m"] * params["g"], 0, 0, 0]
     lpv = kc.lift(plant, list(states), region=states | inputs, operating_point=hover)
     Q, R = ({name: 4 / np.ptp(ends) ** 2 for name, ends in b.items()} for b in (states, inputs))
+    R = {name: weight / 100 for name, weight in R.items()}  # The inputs then saturate.
     sampled = kc.sample(plant, DT, region=states | inputs)
     return sampled, lpv, {"Q": Q, "R": R, "input_bounds": inputs, "dt": DT}
 
