@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import pykoopctl as kc
+from pykoopctl.codegen.compiler import find_compiler
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,6 +23,8 @@ def python_blocks(page):
     "page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name
 )
 def test_the_code_on_a_page_runs(page, tmp_path):
+    if any(".compile()" in block for block in python_blocks(page)) and not find_compiler():
+        pytest.skip("there is no C compiler")
     (tmp_path / "page.py").write_text("\n".join(python_blocks(page)), encoding="utf-8")
     run = subprocess.run(
         [sys.executable, "-X", "utf8", "page.py"], cwd=tmp_path, capture_output=True, text=True

@@ -105,7 +105,8 @@ def linear_tightened():
     region = kc.box(x1=(-0.5, 0.5), x2=(-1, 1), u=(-0.1, 0.1))
     lpv = example.lift()
     model = lpv.frozen([0, 0], [0])
-    controller = kc.mpc(model, 4, 1, 0.01, tighten=kc.error_system(lpv, model, region))
+    error = kc.error_system(lpv, model, region)
+    controller = kc.mpc(model, 4, 1, 0.01, terminal_cost=2, tighten=error)
     return Case(example.plant, controller, [0.45, 0.5], {"u": (-0.1, 0.1)})
 
 
@@ -120,7 +121,7 @@ def nonlinear_with_hard_bounds():
 def nonlinear_warm_with_more_references_than_inputs():
     plant, lpv, _ = swing()
     bounds = {"u": (-0.75, 0.75)}
-    options = {"track": ["th", "w"], "disturbances": "wind", "warm_start": True}
+    options = {"track": ["th", "w"], "disturbances": "wind", "warm_start": True, "iterations": 2}
     controller = kc.mpc(lpv, 10, [10, 1], 1, input_bounds=bounds, **options)
     return Case(plant, controller, [0.5, 0.3], bounds, ([-0.3, 0.3], [-0.1, 0.1]), ([-0.5, 0.5],))
 

@@ -81,6 +81,9 @@ def test_it_runs_in_loops_in_tables_in_threads_and_as_a_copy():
     wired = ct.interconnect([sensed, compiled], inputs="a_ref", outputs=["a", "u"])
     found = ct.input_output_response(wired, t, 0.3, np.eye(wired.nstates)[0]).outputs
     np.testing.assert_allclose(found, expected, atol=1e-9)
+    both = {"C": compiled, "Python": original}
+    table = kc.compare_controllers(sensed, both, t, [1, 0], 1, 1, operating_point=([0, 0], [0]))
+    assert table["C"]["cost"] == pytest.approx(table["Python"]["cost"])
     assert type(compiled) is type(original)
     np.testing.assert_allclose(compiled.plan(0.2).u, original.plan(0.2).u)
 

@@ -189,10 +189,13 @@ def test_an_option_that_the_c_does_not_know_is_refused_by_name(monkeypatch, tmp_
 
 def test_other_bad_input_is_refused(tmp_path):
     model = ct.ss(-1, 1, 1, 0, states=["x"])
+    both_bounds = {"input_bounds": (-1, 1), "state_bounds": (-1, 1)}
     with pytest.raises(kc.KoopmanError, match="not a StateSpace"):
         kc.export(model, tmp_path)
     with pytest.raises(kc.KoopmanError, match="pass dt="):
         kc.export(kc.state_feedback(model, [1, 1], track="x"), tmp_path)
+    with pytest.raises(kc.KoopmanError, match="numbers, past the limit"):
+        kc.export(kc.mpc(model, 520, 1, 1, dt=1, track="x", **both_bounds), tmp_path)
     for units, message in ({"X": "m"}, "Did you mean 'x'"), ({"x": 1}, "dict of text"):
         with pytest.raises(kc.KoopmanError, match=message):
             kc.export(kc.state_feedback(model, 1), tmp_path, units=units)

@@ -15,8 +15,11 @@ from pykoopctl.controllers.predictive.condensed import LinearPlanner
 from pykoopctl.controllers.predictive.optimal_control import OptimalControl
 from pykoopctl.controllers.predictive.qp import TOLERANCE
 from pykoopctl.controllers.predictive.tightening import Tube
+from pykoopctl.errors import InputError
 
 _RETURN = "if (status != KC_OK) return status;"
+#: More numbers would keep a compiler busy for minutes, and more states could overflow the stack.
+_MOST_NUMBERS, _MOST_STATES = 1_000_000, 100
 
 
 class Planning(NamedTuple):
@@ -35,6 +38,11 @@ def linear_planning(
 ) -> Planning:
     """Call ``condensed.c``. A controller that `follows` any signals takes them as previews."""
     qp, rows, columns = planner.previewed if follows else planner.constant
+    if (numbers := len(qp._movable) * rows.shape[1]) > _MOST_NUMBERS:
+        raise InputError(
+            f"The C would hold {numbers:,} numbers, past the limit of {_MOST_NUMBERS:,}. Use a "
+            "shorter horizon or fewer bounds, or pass moves=."
+        )
     kept = planner.conserved @ now.z * (follows or drift is not None)
     situation = np.concatenate([now.z, now.last_input, kept, [] if drift is None else drift])
     call = "status = plan_linear(state, ahead, $situation, $out);"
@@ -92,6 +100,7 @@ def nonlinear_planning(
 ) -> Planning:
     """Call ``gauss_newton.c``, which aims at steady states if it `follows` signals or a drift."""
     problem, n, m = planner.problem, planner.size, len(now.last_input)
+    checks.integer(n, "The number of states of an LPV model in C", most=_MOST_STATES)
     aiming = ["aim_at_rest(&state->work);"]
     if follows or drift is not None:
         aiming = ["status = aim_at_steady_states(&state->work, ahead, $drift);", _RETURN]

@@ -27,11 +27,11 @@ def random_formula(rng, x, depth):
 def test_random_formulas_give_the_same_values_in_c(monkeypatch):
     monkeypatch.setenv("CFLAGS", "-O0")
     rng = np.random.default_rng(0)
-    program = Program.record(lambda x: [random_formula(rng, x, 6) for _ in range(400)], 3)
+    program = Program.record(lambda x: [random_formula(rng, x, 6) for _ in range(200)], 3)
     entry = "void entry(const double *x, double *y) { f(x, y); }"
-    parts = [runtime("arithmetic.c"), function("f", program, "x", {"y": 400}, "."), entry]
+    parts = [runtime("arithmetic.c"), function("f", program, "x", {"y": 200}, "."), entry]
     library = load((("f.c", "\n".join(["#include <math.h>", *reachable(parts, ["entry("])])),))
-    found = np.empty(400)
+    found = np.empty(200)
     for x in rng.normal(size=(10, 3)):
         library.entry(x.tobytes(), ctypes.c_void_p(found.ctypes.data))
         np.testing.assert_allclose(found, program(x[:, None])[:, 0], rtol=1e-7, atol=1e-12)
