@@ -1,7 +1,5 @@
 """The LTI Koopman model whose tube on the whole error is least."""
 
-import contextlib
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,17 +7,19 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.analysis.certificates import model_with_tube
 from pykoopctl.analysis.tube import MAX_STEPS
-from pykoopctl.certification.coverings import Options
-from pykoopctl.certification.error_system import error_system
+from pykoopctl.certification.candidate import Task
+from pykoopctl.certification.error_system import ErrorSystem, error_system
+from pykoopctl.certification.exchange import Accuracy, exchange
+from pykoopctl.certification.sweep import sweep
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
+from pykoopctl.errors import InputError, KoopmanError
 from pykoopctl.linear.horizon import natural_span
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of, require_lpv
 from pykoopctl.models.lti import KoopmanStateSpace
-from pykoopctl.models.regions import Region, as_region, require_operating_point
+from pykoopctl.models.regions import as_region, require_operating_point
 from pykoopctl.progress import Clock
-from pykoopctl.synthesis.optimal import certifier_for
+from pykoopctl.symbolic.fields import Opaque
 from pykoopctl.synthesis.tube_search import TubeSearch
 from pykoopctl.typing import Outputs, RegionLike
 
@@ -97,9 +97,9 @@ def tube_optimal(
 
         for candidate in search.candidates():
             consider(candidate)
-        if not (search.rules_out_own_A(least) or clock.expired):
-            for B_hat in _h2_input_matrix(lpv, region, outputs, clock):
-                consider(np.hstack([lpv.A, B_hat]))
+        settled = search.rules_out_own_A(least) or clock.expired
+        if not settled and (B_hat := _h2_input_matrix(error, clock)) is not None:
+            consider(np.hstack([lpv.A, B_hat]))
     if best is None:
         raise InputError(f"The tube overflows within {steps} steps. Pass fewer steps=.")
     return best
@@ -115,13 +115,12 @@ def _step_length(lpv: KoopmanLPV, steps: int, dt: float | None) -> float | None:
     return checks.positive(dt, "dt")
 
 
-def _h2_input_matrix(
-    lpv: KoopmanLPV, region: Region, outputs: Outputs | None, clock: Clock
-) -> list[Array]:
-    """Return the B̂ of the H2 model, if there is one. Its γ is of no use here, and may be loose."""
-    hasty = Clock("Finding the H2 model", clock.remaining / 2, effort=0.01)
-    with hasty, contextlib.suppress(KoopmanError), warnings.catch_warnings():
-        warnings.simplefilter("ignore", KoopmanWarning)
-        certifier = certifier_for(lpv, region, "gh2", Options(), outputs, None, hasty)
-        return [certifier.certificate(None).B_hat]
-    return []
+def _h2_input_matrix(error: ErrorSystem, clock: Clock) -> Array | None:
+    """Return the B̂ of the H2 model, if there is one. Its γ is of no use here, so B is sampled."""
+    B = error.subject.B
+    try:
+        search = sweep(Opaque(B, B.shape, B.axes, B.origin), error.region, error.subject.signals)
+        task = Task(error.channel, "gh2", search.noise, Accuracy.of(search).slack, "cvxopt")
+        return exchange(task, search, clock).candidate.B_hat
+    except KoopmanError:
+        return None
