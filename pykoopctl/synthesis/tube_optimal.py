@@ -37,7 +37,7 @@ def tube_optimal(
 
     Each output's tube counts as a share of that output's range on the region. A tube bounds the
     whole error, residual included, and needs no stable plant. If the plant is stable at its
-    operating point, so is A.
+    operating point, so is A. If it is not, A is free, and may be stable too.
 
     The search is local. Its result is proven, and gives way to the linearisation or to the model
     from `h2_optimal` if one of those has the narrower tube.
