@@ -67,6 +67,10 @@ def control() -> ct.NonlinearIOSystem:
     return kc.closed_loop(plant, feedback)
 
 
+def guaranteed(lpv: kc.KoopmanLPV, basin: kc.Basin) -> ct.NonlinearIOSystem:
+    return kc.mpc(lpv, 5, Q, 1, terminal_set=basin)
+
+
 def wrong_calls(lpv: kc.KoopmanLPV) -> None:
     kc.lqr(lpv.frozen(0, 0), "heavy", 1)  # type: ignore[arg-type]
     kc.mpc(lpv, 10, 1, 1, track=3)  # type: ignore[arg-type]
