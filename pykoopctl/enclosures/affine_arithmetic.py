@@ -5,7 +5,7 @@ them. The caller sets NumPy's error state.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,9 +14,10 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.enclosures import intervals
+from pykoopctl.symbolic.linear_terms import WeightedSum
 from pykoopctl.symbolic.operations import apply
 from pykoopctl.symbolic.program import Program, Step
-from pykoopctl.symbolic.rounding import EPS, LIBRARY, TINY, Interval, ball
+from pykoopctl.symbolic.rounding import EPS, LIBRARY, TINY, Interval, ball, product_error
 
 
 @dataclass(slots=True)
@@ -57,15 +58,23 @@ def box_forms(lower: Array, upper: Array, axes: Sequence[int]) -> list[Form]:
     ]
 
 
-def propagate(program: Program, arguments: Sequence[Form]) -> list[Form]:
-    """Return the form of every step of a program."""
+def propagate(
+    program: Program, arguments: Sequence[Form], sums: Mapping[int, WeightedSum | None] = {}
+) -> list[Form]:
+    """Return the form of every step of a program.
+
+    With its `weighted_sums` that is faster, but only outputs and the parents of nonlinear steps
+    are sure to have a form, and `slopes` no longer follow the program's steps.
+    """
     variables = len(arguments[0].gradient)
     uses = Counter(parent for step in program.steps for parent in step.parents)
     # Sums run over the variables, and in a backward sweep over the uses of a step.
     precision = EPS * (8 + variables + max(uses.values(), default=0))
     forms: list[Form] = []
-    for step in program.steps:
-        if step.op == "const":
+    for index, step in enumerate(program.steps):
+        if index in sums:
+            forms.append(_weighted_sum(sums[index], forms, precision))
+        elif step.op == "const":
             value = np.array([step.number])
             forms.append(Form(value, np.zeros((variables, 1)), 0.0, 0.0, value, value))
         elif step.op == "arg":
@@ -129,6 +138,22 @@ def _blank(form: Form, keep: np.ndarray) -> None:
         if (value := getattr(form, name)) is not None:
             setattr(form, name, np.where(keep, value, 0.0))
     form.slopes = tuple(np.where(keep, slope, 0.0) for slope in form.slopes)
+
+
+def _weighted_sum(terms: WeightedSum | None, forms: list[Form], precision: float) -> Any:
+    if terms is None:
+        return None
+    parents, weights = [forms[i] for i in terms.steps], terms.weights
+    values = np.ones((len(weights), 4, max(len(parent.centre) for parent in parents)))
+    for row, a, weight in zip(values, parents, weights, strict=False):
+        row[0], row[1] = a.centre, a.reach
+        row[2], row[3] = a.interval if weight > 0 else (a.high, a.low)
+    flat = values.reshape(len(weights), -1)
+    centre, _, low, high = (weights @ flat).reshape(4, -1)
+    wrong = product_error(weights[None], np.abs(flat), more=2).reshape(4, -1)
+    span = low - wrong[2], high + wrong[3]
+    line = _Line(centre, tuple(weights[:-1]), span, noise=wrong[0] + wrong[1])
+    return _combined(line, parents, precision)
 
 
 def _sum(step: Step, a: Form, b: Form) -> _Line:

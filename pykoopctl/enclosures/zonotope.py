@@ -11,6 +11,7 @@ import numpy as np
 from pykoopctl.checks import Array
 from pykoopctl.enclosures.affine_arithmetic import Form, propagate
 from pykoopctl.enclosures.enclosure import spectral_norms
+from pykoopctl.symbolic.linear_terms import weighted_sums
 from pykoopctl.symbolic.program import Program
 from pykoopctl.symbolic.rounding import EPS, TINY, ball, product_error, up
 
@@ -111,7 +112,7 @@ def image(program: Program, arguments: Sequence[Form]) -> tuple[list[Form], np.n
 
     The forms hold wherever it is defined: they pass over a root of a negative number in silence.
     """
-    forms = propagate(program, arguments)
+    forms = propagate(program, arguments, weighted_sums(program))
     defined = np.ones(len(arguments[0].centre), dtype=bool)
     for op, parents, number in program.steps:
         if op in ("log", "arcsin", "pow"):

@@ -1,5 +1,7 @@
 """Zonotopes hold every point that they stand for."""
 
+from fractions import Fraction
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -41,3 +43,26 @@ def test_a_rotation_is_not_wrapped():
     for _ in range(50):
         sets = Zonotopes.of_forms(image(program, sets.forms())[0], 2, 1).reduced(0, np.eye(2))
     assert 0.5 <= abs(np.linalg.det(sets.generators[..., 0])) < 0.5 + 1e-9
+
+
+@given(seed=st.integers(0, 2**32), width=st.sampled_from([0.0, 1e-12, 1.0]))
+def test_gathered_sums_hold_the_exact_value_however_they_cancel(seed, width):
+    rng = np.random.default_rng(seed)
+    a, b, c = map(float, rng.normal(size=3) * 10.0 ** rng.integers(-8, 8, 3))
+
+    def step(p, a=a, b=b, c=c):
+        shared = a * (b * p[0] + p[1]) + c
+        return [shared - b * (a * p[0]) - c, (shared + p[0]) * p[1] - shared, p[0] - p[0]]
+
+    lower = rng.normal(size=(2, 1))
+    sets = Zonotopes.of_boxes(lower, lower + width)
+    with np.errstate(all="ignore"):
+        found = Zonotopes.of_forms(image(Program.record(step, 2), sets.forms())[0], 2, 1)
+    exact = np.vectorize(Fraction, otypes=[object])
+    for corner in exact(sets.low[:, 0]), exact(sets.high[:, 0]):
+        values = np.array(step(corner, *exact([a, b, c])))
+        radii = exact(sets.generators[..., 0].diagonal())
+        t = (corner - exact(sets.centre[:, 0])) / np.where(radii > 0, radii, 1)
+        line = exact(found.centre[:, 0]) + exact(found.generators[..., 0]) @ t
+        assert np.all(abs(values - line) <= exact(found.error[:, 0]))
+        assert np.all((exact(found.low[:, 0]) <= values) & (values <= exact(found.high[:, 0])))

@@ -4,8 +4,9 @@ import numpy as np
 
 from pykoopctl.checks import Array
 
-#: A box waits while another is this many times as promising.
-_LEAD = 16
+#: A box waits while another is this many times as promising. A sample of flight costs almost as
+#: much for few boxes as for a tenth of a batch, so until there are that many, far worse ones do.
+_LEAD, _LEAD_OF_FEW = 16, 256
 #: Boxes of a size at which fewer than this share of the flights land are split without one.
 _FUTILE = 0.15
 _DEPTHS = 1100
@@ -20,7 +21,8 @@ class Agenda:
     the core, which count for `leverage` times their size until the proven `share` dwarfs them.
     """
 
-    def __init__(self, room: int) -> None:
+    def __init__(self, room: int, batch: int) -> None:
+        self.batch = batch
         self.hope, self.distance, self.leverage = np.zeros((3, room))
         self.waiting, self.ready = np.zeros((2, room), dtype=bool)
         self.depth = np.zeros(room, dtype=np.int16)
@@ -60,7 +62,8 @@ class Agenda:
     def best(self, leaves: np.ndarray, rivals: np.ndarray, count: int) -> np.ndarray:
         """Return up to `count` leaves that need not wait for others or for `rivals`, best first."""
         promise, rival = self._promise(leaves), self._promise(rivals)
-        leading = _LEAD * promise >= promise.max(initial=rival.max(initial=0.0))
+        lead = _LEAD_OF_FEW if 10 * len(rivals) < self.batch else _LEAD
+        leading = lead * promise >= promise.max(initial=rival.max(initial=0.0))
         leaves, promise = leaves[leading], promise[leading]
         best = np.argpartition(-promise, count)[:count] if len(leaves) > count else slice(None)
         return leaves[best][np.argsort(-promise[best], kind="stable")]

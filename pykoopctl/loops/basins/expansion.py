@@ -24,7 +24,7 @@ _DESPAIR = 1 / 16
 #: The most halvings of the conditions in one box's proof.
 _CUTS = 6
 #: The sets in flight while little is proven. Their flights are long, and shorten all later ones.
-_SCOUTS = 512
+_SCOUTS = 1024
 
 
 def expanded(
@@ -47,7 +47,8 @@ class _Expansion:
 
     def __init__(self, proof: BasinProof, patience: int, clock: Clock) -> None:
         self.proof, self.patience, self.clock = proof, patience, clock
-        self.loop, self.paving, self.agenda = proof.loop, proof.paving, Agenda(MAX_NODES)
+        self.loop, self.paving = proof.loop, proof.paving
+        self.agenda = Agenda(MAX_NODES, self.loop.batch)
         self.widths = (self.paving.upper - self.paving.lower)[:, None]
         self.pipes = Flowpipes(self.loop, proof.core.metric, self._landed)
         #: How far a unit of width along each axis spreads a set in flight.
@@ -56,7 +57,7 @@ class _Expansion:
 
     def run(self) -> None:
         agenda, known = self.agenda, 0.0
-        while self.paving.size < 256:
+        while self.paving.size < max(256, self.loop.batch // 4):
             self._split(self._waiting())
         if isinstance(self.proof.core, CoreEllipsoid) and not self.loop.memory:
             self._grade(*self.proof.core.hull())
@@ -96,7 +97,7 @@ class _Expansion:
         if 2 * (room := capacity - len(self.pipes)) < capacity:
             return False
         leaves = agenda.best(waiting, flying, max(2 * room, capacity))
-        if len(leaves) < len(flying) / 4:  # Too few to be worth a batch of their own.
+        if len(leaves) < len(flying) / 3:  # Too few to be worth a batch of their own.
             return False
         self._simulate(leaves[~agenda.ready[leaves]])
         leaves = leaves[agenda.ready[leaves]]
@@ -126,7 +127,9 @@ class _Expansion:
         agenda.ready[leaves] = whole
         # Cut across the axis that best parts the corners that arrive from the rest.
         parting = np.abs((2 * design[:k] - 1) @ arrives.T) / design.shape[1]
-        self._split(leaves[~whole], ((parting + 0.02) * sizes**0.25)[:, ~whole])
+        children = self._split(leaves[~whole], ((parting + 0.02) * sizes**0.25)[:, ~whole])
+        if len(leaves) < self.loop.batch // 8:  # A small batch costs nearly as much as a large one.
+            self._split(children)
 
     def _landed(self, sets: Zonotopes, owners: np.ndarray, ages: np.ndarray) -> np.ndarray:
         if self.samples % 2:  # To ask the paving costs a good part of a sample.
@@ -152,11 +155,13 @@ class _Expansion:
         if len(lost):
             self.spread = np.median(blame[:k] / np.subtract(*self.paving.boxes(lost)[::-1]), axis=1)
 
-    def _split(self, leaves: np.ndarray, blame: Array | None = None) -> None:
+    def _split(self, leaves: np.ndarray, blame: Array | None = None) -> np.ndarray:
         """Halve leaves across their most blamed axes; by default, as the last lost were blamed."""
         lower, upper = self.paving.boxes(leaves)
         blame = (upper - lower) * self.spread[:, None] if blame is None else blame
-        self.agenda.divide(leaves, self.paving.split(leaves, blame.argmax(axis=0), lower, upper))
+        children = self.paving.split(leaves, blame.argmax(axis=0), lower, upper)
+        self.agenda.divide(leaves, children)
+        return children
 
     def _expired(self) -> bool:
         return self.clock.expired

@@ -12,7 +12,7 @@ from pykoopctl.loops.basins.flow.loop_map import LoopMap, inside
 from pykoopctl.loops.basins.flow.monte_carlo import Fate, worst_fates
 
 #: The grids have 2 to these powers of cells, and one that has no survivor ends the search.
-_GRIDS, _CONCLUSIVE = range(8, 23, 2), 12
+_GRIDS, _CONCLUSIVE = range(6, 23, 2), 12
 #: The samples after which a cell may count as back.
 _CHECKS = (1, 2, 4, 8, 16, 24, 32, 48, HORIZON)
 #: The most ends of spans that are held at once.

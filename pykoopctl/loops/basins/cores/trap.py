@@ -37,9 +37,9 @@ def refined(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def condition_cuts(loop: LoopMap) -> np.ndarray:
-    """Return how often to halve each condition's range: three times in all, and at most twice."""
-    varying = np.flatnonzero(np.less(*loop.conditions))
-    return np.bincount(np.tile(varying, 2)[:3], minlength=len(loop.conditions[0]))
+    """Return how often to halve each condition's range, which is twice in all."""
+    count = len(loop.params + loop.free)
+    return np.bincount(np.tile(np.arange(count), 2)[:2], minlength=count)
 
 
 class Cells:
