@@ -35,6 +35,12 @@ def figures():
     yield "tube", run.plot_error()
     yield "trajectories", run.plot()
 
+    rates = {"theta": "omega", "omega": "4*sin(theta) - 0.5*omega + u"}
+    region = kc.box(theta=(-2, 2), omega=(-4, 4), u=(-3, 3))
+    plant = kc.sample(kc.plant(rates, inputs="u", dt=0), 0.1, region=region)
+    controller = kc.optimal_feedback(kc.lift(plant, list(rates), region=region), 1, 1, region)
+    yield "basin", kc.region_of_attraction(plant, controller, region, time_limit=3).plot()
+
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
