@@ -6,7 +6,6 @@ error shared by several entries counts once. The remainders' quadratic parts are
 that curvatures cancel as they do in the function. What is left shrinks with the cube of the width.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -102,24 +101,30 @@ class AffineEncloser:
             blame,
         )
 
-    @cached_property
-    def _dependence(self) -> np.ndarray:
-        """Tell, for each step, which of the axes it depends on."""
-        table = [[axis in used for axis in self.axes] for used in self.program.dependence]
-        return np.array(table, bool).reshape(len(table), len(self.axes))
-
     def _shares(self, forms: list[Form], steps: list[int], weights: Array) -> Array:
-        """Share each remainder among the axes along which the step's parents vary."""
-        links = [
-            (k, parent) for k, i in enumerate(steps) for parent in self.program.steps[i].parents
-        ]
-        slots, parents = np.array(links, int).reshape(-1, 2).T
-        mask, shape = self._dependence[parents, :, None], (len(links), weights.shape[1])
-        errors = stacked((forms[i].error for i in parents), *shape)[:, None]
-        reaches = stacked((forms[i].reach for i in parents), *shape)[:, None]
-        parts = stacked((forms[i].gradient for i in parents), len(links), len(self.axes), shape[1])
-        parts = np.abs(parts) + mask * (errors / mask.sum(axis=1, keepdims=True))
-        return np.einsum("kab,kb->ab", np.fmin(parts / (reaches + TINY), mask), weights[slots])
+        """Share each remainder among the axes along which the step's parents vary.
+
+        Each step's error is carried forward by axis, so that it is put down to its causes.
+        """
+        total = np.zeros((len(self.axes), weights.shape[1]))
+        weight_of = dict(zip(steps, weights, strict=True))
+        errors: list[Any] = []
+
+        def share(i: int) -> Array:
+            parts = np.abs(forms[i].gradient) + errors[i]
+            used = np.array([[axis in self.program.dependence[i]] for axis in self.axes])
+            return np.where(
+                np.isinf(reach := forms[i].reach), used, np.fmin(parts / (reach + TINY), used)
+            )
+
+        for i, (form, step) in enumerate(zip(forms, self.program.steps, strict=True)):
+            links = zip(form.slopes, step.parents, strict=True)
+            errors.append(sum(np.abs(slope) * errors[parent] for slope, parent in links))
+            if i in weight_of:
+                causes = sum(map(share, step.parents))
+                errors[i] = errors[i] + causes * (form.remainder / len(step.parents))
+                total += causes * weight_of[i]
+        return total
 
 
 def _quadratic(bends: Curvature, adjoints: Array) -> Array:

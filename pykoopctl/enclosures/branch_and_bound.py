@@ -128,7 +128,9 @@ class BoxSearch:
         cost = self.encloser.load(maps[groups == groups[0]])[1]
         if rtol and len(self.axes) > MANY_AXES and not self.polynomial:
             rtol, budget = max(rtol, _MANY_RTOL), budget / 2
-        batch = int(np.clip(10 * self.encloser.overhead // cost, 16, 512))
+        batch = int(
+            np.clip(10 * self.encloser.overhead // cost, 16, 512 if self.polynomial else 256)
+        )
         settled, abandoned, work = np.zeros(len(maps)), np.zeros(len(maps)), 0.0
         round_off = cache(lambda: self._round_off(maps, offset))
         fresh = self.root(groups)

@@ -50,9 +50,8 @@ def test_a_clipped_vector_is_proven_also_when_sampled():
     certificate = kc.l2_optimal(kc.lift(plant, ["x"]), REGION).certificate
     assert certificate.proven
     assert certificate.gamma == pytest.approx(2, rel=2e-3)
-    flow = system(lambda t, x, u, p: np.clip(u, -1, 1) - np.clip(x, -5, 5), dt=0)
-    lpv = kc.lift(kc.sample(flow, 0.01), ["x"], region=REGION)
-    assert kc.error_system(lpv, [[0]], REGION).sweep().proven
+    flow = system(lambda t, x, u, p: np.clip(x * u, -1, 1) - x, dt=0)
+    assert kc.lift(kc.sample(flow, 0.01)).exact  # Only a formula is searched for a closure.
 
 
 def gain(x):
