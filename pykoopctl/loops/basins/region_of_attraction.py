@@ -88,7 +88,8 @@ def region_of_attraction(
             else "Runs from the equilibrium may pass a bound, or come too near to one: widen the "
             "region, or narrow any free inputs and params=."
         )
-        warnings.warn(f"No start is proven. {way_out}", KoopmanWarning, stacklevel=2)
+        cause = search.rest and search.rest.instability(loop)
+        warnings.warn(f"No start is proven. {cause or way_out}", KoopmanWarning, stacklevel=2)
     home = search.rest.s[: plant.nstates, 0] if search.rest else np.mean(loop.region, axis=0)
     survey = Survey(loop, proof, home, search.patience)
     volume = proof.volume() if proof else 0.0

@@ -93,6 +93,13 @@ def test_the_input_may_rest_on_its_bound():
     assert "converges to x=0, v=0." in str(basin)
 
 
+def test_friction_that_jumps_gives_a_set_and_no_point():
+    basin = prove(scalar("0.8*x - 0.01*sign(x)", ()), None, {"x": (-1, 1)})
+    assert basin.volume > 1.99
+    assert 0.01 / 1.8 <= basin.limit_set.bounds["x"][1] < 0.015  # It chatters between ±0.01/1.8.
+    assert "converges" not in str(basin)
+
+
 def test_integral_action_is_proven_to_remove_any_offset():
     plant = scalar("x + 0.1*x^2 + u + c", c=0.0)
     controller = kc.state_feedback(LINEAR, [0.8, 0.2], input_bounds=(-0.5, 0.5), track="x")

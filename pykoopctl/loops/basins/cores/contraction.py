@@ -90,7 +90,7 @@ class Contraction:
     def _norm(self, field: Formula, low: Array, high: Array, axes: range) -> float:
         """Bound the norm of shape⁻¹·field on boxes."""
         n, encloser = self.loop.order, AffineEncloser(field, len(low), list(axes))
-        step, maps = max(1, MEMORY // encloser.size), self.ellipsoid.metric[None, :n, :n]
+        step, maps = max(1, MEMORY // encloser.size), self.ellipsoid.inverse[None, :n, :n]
         bounds = [
             encloser(low[:, i : i + step], high[:, i : i + step], 1)
             .norm_bounds(maps, np.zeros(field.shape))[0]

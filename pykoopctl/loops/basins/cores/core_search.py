@@ -12,7 +12,7 @@ from pykoopctl.loops.basins.cores.ellipsoid import CoreEllipsoid
 from pykoopctl.loops.basins.cores.fixed_point import FixedPoints, fixed_points
 from pykoopctl.loops.basins.cores.invariant_set import traps
 from pykoopctl.loops.basins.cores.limit_set import narrowed
-from pykoopctl.loops.basins.cores.lyapunov import contracting_coordinates
+from pykoopctl.loops.basins.cores.lyapunov import lyapunov_coordinates
 from pykoopctl.loops.basins.cores.trap import Trap
 from pykoopctl.loops.basins.flow.loop_map import LoopMap
 from pykoopctl.loops.basins.flow.monte_carlo import Fate, worst_fates
@@ -84,11 +84,12 @@ class CoreSearch:
         terms = np.vstack([np.ones(rest.s.shape[1]), ((rest.conditions.T - middle) / scale).T])
         fit = np.linalg.lstsq(terms.T, (rest.s - rest.s[:, :1]).T)[0].T
         s, slope = rest.s[:, 0] + fit[:, 0], fit[:, 1 : 1 + q] / scale[:q]
-        T = contracting_coordinates(rest.jacobians[rest.stable], upper - lower)
+        T, weights = lyapunov_coordinates(rest.jacobians[rest.stable], upper - lower)
         shape = np.asarray(np.linalg.inv(T), dtype=float)
         room = np.maximum(np.minimum(upper - s[:k], s[:k] - lower), 1e-3 * (upper - lower))
         shape *= np.min(room / np.linalg.norm(shape[:k], axis=1))
-        return CoreEllipsoid(np.append(s, middle[:q]), shape, slope, extent[:q], 1.0)
+        metric = np.block([[weights, -weights @ slope], [np.zeros(slope.T.shape), np.eye(q)]])
+        return CoreEllipsoid(np.append(s, middle[:q]), shape, slope, extent[:q], metric, 1.0)
 
     def _lingers(self, core: CoreEllipsoid) -> bool:
         """Tell whether some start stays in the region without ever coming to this core."""

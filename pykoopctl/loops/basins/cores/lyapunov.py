@@ -6,10 +6,12 @@ from scipy import linalg, optimize, special
 from pykoopctl.checks import Array
 
 
-def contracting_coordinates(matrices: Array, sizes: Array) -> Array:
-    """Return a T that aims at ‖T J T⁻¹‖ < 1 for each J of `matrices` (count, order, order).
+def lyapunov_coordinates(matrices: Array, sizes: Array) -> tuple[Array, Array]:
+    """Return two T that aim at ‖T J T⁻¹‖ < 1, for the J of `matrices` (count, order, order).
 
-    `sizes` are those of the first coordinates; the others get the sizes that these give them.
+    The first is for all of them. Its ball is long along the slow modes, by which runs arrive. The
+    second is for the first J alone, and weighs an error by how long it lasts. `sizes` are those of
+    the first coordinates; the others get the sizes that these give them.
     """
     first, order = matrices[0], matrices.shape[1]
     spread, reached = np.eye(order, len(sizes)) * sizes, np.zeros(order)
@@ -19,15 +21,20 @@ def contracting_coordinates(matrices: Array, sizes: Array) -> Array:
     sizes = np.append(sizes, np.where(reached > 0, reached, 1.0)[len(sizes) :])
     scaled = matrices * sizes / sizes[:, None]
     radii = np.abs(np.linalg.eigvals(scaled)).max(axis=1)
-    # The Gramian's ellipsoid is long along the slow modes, by which runs arrive. Its rate is
-    # halfway between the fastest that any norm can show, and none.
-    X = linalg.solve_discrete_lyapunov(scaled[0] * 2 / (1 + radii[0]), np.eye(order))
-    values, vectors = linalg.eigh((X + X.T) / 2)
-    T = vectors.T / np.sqrt(np.maximum(values, 1.0))[:, None]
+    # The rate is halfway between the fastest that any norm can show, and none.
+    faster = scaled[0] * 2 / (1 + radii[0])
+    T = _gramian_power(faster, -0.5)
     seen = T @ scaled @ np.linalg.inv(T)
     if np.linalg.norm(seen, 2, axis=(1, 2)).max() > (3 + radii.max()) / 4:
         T = _common(np.unique(seen.round(8), axis=0), 1 - radii.max()) @ T
-    return T / sizes
+    return T / sizes, _gramian_power(faster.T, 0.5) / sizes
+
+
+def _gramian_power(A: Array, power: float) -> Array:
+    """Return a T with TᵀT = X^(2·power), where X = A X Aᵀ + I."""
+    X = linalg.solve_discrete_lyapunov(A, np.eye(len(A)))
+    values, vectors = linalg.eigh((X + X.T) / 2)
+    return np.maximum(values, 1.0)[:, None] ** power * vectors.T
 
 
 def _common(matrices: Array, gap: float) -> Array:
