@@ -79,7 +79,7 @@ class Basin(Tabular):
     def verify(self) -> bool:
         """Check the whole proof again, on the plant and the controller as they are now.
 
-        This takes less time than the search did, but not much less.
+        This takes a fraction of the time that the search did.
         """
         if self._proof is None:
             return self.volume == 0
