@@ -13,6 +13,7 @@ from pykoopctl.certification.exchange import Accuracy, exchange
 from pykoopctl.certification.sweep import sweep
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanError
+from pykoopctl.lifting.state_matrix import warn_of_lost_instability
 from pykoopctl.linear.horizon import natural_span
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of, require_lpv
@@ -102,6 +103,8 @@ def tube_optimal(
             consider(np.hstack([lpv.A, B_hat]))
     if best is None:
         raise InputError(f"The tube overflows within {steps} steps. Pass fewer steps=.")
+    if frame.tangent:
+        warn_of_lost_instability(best.A, frame.tangent)
     return best
 
 

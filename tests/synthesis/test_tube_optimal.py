@@ -152,3 +152,10 @@ def test_bad_input_is_refused(tanks, bounds, options, message):
     example, lpv, _ = tanks
     with pytest.raises(kc.KoopmanError, match=message):
         kc.tube_optimal(lpv, example.region.bounds | bounds, **options)
+
+
+def test_an_A_that_hides_an_instability_warns():
+    plant = kc.plant({"x": "1.1*x - 0.2*x**3 + u"}, inputs=["u"], dt=True)
+    lpv = kc.lift(plant, ["x"], region=kc.box(x=(-0.2, 0.2), u=(-1, 1)))
+    with pytest.warns(kc.KoopmanWarning, match="plant is unstable"):
+        assert kc.tube_optimal(lpv, kc.box(x=(-2, 2), u=(-1, 1)), 5).A[0, 0] < 1
