@@ -77,7 +77,7 @@ def _say(kind: str, text: str) -> None:
 def _reworded(message: object, study: str | None) -> str:
     """Return an error or a warning on one line, with its advice in the command's own terms."""
     from_toml = _is_toml(study)
-    from_data = holds_data(Path(str(study))) if from_toml else not _is_built_in(study)
+    from_data = holds_data(str(study)) if from_toml else not _is_built_in(study)
     text, call = " ".join(str(message).split()), getattr(message, "call", None)
     return for_the_command(text, call, from_data=from_data, from_toml=from_toml)
 

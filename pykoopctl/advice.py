@@ -65,8 +65,9 @@ def reworded(message: str, spell: Spelling) -> str:
     """Return the message with each offer respelt, and without those that cannot be taken up."""
     first, *others = re.split(r"(?<=\.) (?=[A-Za-z])", message)
     cause = _BETWEEN_CLAUSES.split(first)[0]  # What went wrong must stay, whatever it names.
-    sentences = [_respelt(first, spell, len(cause)), *(_respelt(s, spell, 0) for s in others)]
-    return " ".join(filter(None, map(_pruned, sentences))).replace(_KEPT, "")
+    sentences = [_pruned(_respelt(first, spell, len(cause))) or f"{cause}."]
+    sentences += [_pruned(_respelt(sentence, spell, 0)) for sentence in others]
+    return " ".join(filter(None, sentences)).replace(_KEPT, "")
 
 
 def _respelt(sentence: str, spell: Spelling, protected: int) -> str:

@@ -132,3 +132,8 @@ def test_the_command_advises_what_can_be_typed(tmp_path, monkeypatch, capsys):
     plant = 'inputs = ["u"]\ndt = true\nequations.x = "1.5*x + x*u"\n'
     Path("b.toml").write_text(plant + "region = { x = [-1, 1], u = [-1, 1] }")
     assert "discount (under [synthesis]) below" in advised("b.toml")
+
+
+def test_the_cause_outlives_the_offers_in_its_sentence():
+    message = "To do this, it needs more, and discount= allows too little. Give it more."
+    assert reworded(message, lambda offer: None) == "To do this, it needs more. Give it more."

@@ -124,10 +124,10 @@ def _study(path: Path, document: Section) -> Study:
     return Study(path.stem, lpv, region, synthesis, experiment, plant=system)
 
 
-def holds_data(path: Path) -> bool:
+def holds_data(path: str) -> bool:
     """Tell whether the file names a data file; False if it cannot be read."""
     try:
-        return "data" in _document(path)
+        return "data" in _document(as_path(path))
     except InputError:
         return False
 

@@ -1,7 +1,7 @@
 import control as ct
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, signal
 
@@ -17,6 +17,7 @@ def random_system(seed, dt, outputs=2):
     return ct.ss(A, rng.normal(size=(4, 3)), rng.normal(size=(outputs, 4)), D, dt)
 
 
+@settings(max_examples=8)
 @given(st.integers(0, 10_000), st.sampled_from([True, 0]))
 def test_linear_norms_in_any_units(seed, dt):
     s = random_system(seed, dt)

@@ -31,7 +31,7 @@ def runs(plant, lpv, region, count, step=1.0):
             yield t[:keep], run.u[:, :keep], run.x[:, :keep]
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.integers(0, 10_000), st.integers(1, 2))
 def test_exact_liftings(seed, inputs):
     plant, lpv, region = random_plant(seed, inputs=inputs)

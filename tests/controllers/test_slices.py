@@ -36,7 +36,7 @@ def test_the_input_left_out_rests_at_its_operating_value(design, simulate):
 def test_inputs_in_another_order():
     u = kc.mpc(MODEL, 5, 1, {"d": 1, "q": 3}).compute([3.5])
     swapped = kc.mpc(MODEL[:, ["q", "d"]], 5, 1, {"d": 1, "q": 3})
-    run = ct.input_output_response(kc.closed_loop(TANK, swapped), T[:2], 0, [3.5])
+    run = ct.input_output_response(kc.closed_loop(TANK, swapped), T[:2], 0, [3.5, 0])
     assert [run.outputs["d"][0], run.outputs["q"][0]] == pytest.approx(u)
 
 

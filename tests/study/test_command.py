@@ -53,7 +53,7 @@ def test_with_no_arguments_it_runs_the_papers_study():
     "study", [EXAMPLES / "paper.toml", EXAMPLES / "mixing_tank.toml", "dc_motor"]
 )
 def test_files_and_gallery_names(study, capsys):
-    assert main([str(study), "--save", "-o", "out"]) == 0
+    assert main([str(study), "--save", "-o", "out", "--time-limit", "2"]) == 0
     models = ("lpv", "tube-optimal", "l2-optimal", "h2-optimal", "edmd", "jacobian")
     assert written("out") == PLOTS | {f"{name}.json" for name in models}
     printed = capsys.readouterr().out

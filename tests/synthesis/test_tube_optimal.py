@@ -77,7 +77,8 @@ def test_it_is_saved_and_tightens_a_predictive_controller(tanks, tmp_path):
 @pytest.mark.parametrize("steps", [20, 10_000])
 def test_an_unstable_plant_needs_no_discount(steps):
     lpv, grid = scalar("1.2*x + 0.1*x*u + 0.1*u"), kc.grid(x=[-1, 0, 1], u=[-1, 0, 1])
-    model = kc.tube_optimal(lpv, grid, steps)
+    with pytest.warns(kc.KoopmanWarning, match="plant is unstable"):
+        model = kc.tube_optimal(lpv, grid, steps)
     assert model.certificate.gamma <= 0.701 < widest(lpv, [[0.1]], grid)  # 0.7 for A = B = 0
 
 

@@ -85,8 +85,8 @@ class NoisyModel:
         if len(sizes) < count or sizes[count - 1] <= 1e-7 * sizes[0]:
             raise InputError(
                 "To remove offset, the filter needs an independent disturbance for each of "
-                f"{checks.listing(self.measured)}, and process_noise= allows too few. Give each of "
-                f"{checks.listing(self.labels)} some noise, or measure less."
+                f"{checks.listing(self.measured)}, and its process noise allows too few. Give "
+                f"each of {checks.listing(self.labels)} some noise, or measure less."
             )
         drift = noise @ directions[:count].T
         below, beside = ((0, count), (0, 0)), ((0, 0), (0, count))

@@ -117,6 +117,7 @@ def _read_certificate(
         outputs,
         _text(record["relative_to"]),
         None if compared is None else Trust(checks.integer(compared, "compared")),
+        _texts(record.get("obstacles", [])),
     )
     return Certificate(
         gamma=number(record["gamma"]),

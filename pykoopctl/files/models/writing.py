@@ -80,6 +80,7 @@ def _certificate(certificate: Certificate) -> Entries:
         "D": subject.D,
         "outputs": subject.outputs,
         "relative_to": subject.caveat,
+        "obstacles": subject.obstacles,
         "compared": subject.trust and subject.trust.compared,
         "B": _field(subject.B),
         "residual": _field(subject.residual),
