@@ -133,6 +133,11 @@ class Basin(Tabular):
             ax,
         )
 
+    def _converges(self) -> bool:
+        """Tell whether runs are proven to reach an equilibrium, and not just the limit set."""
+        proof = self._proof
+        return bool(proof and isinstance(proof.core, CoreEllipsoid) and not proof.loop.free)
+
     def _nominal_loop(self) -> Program | None:
         """Return the proven map from x to [x⁺; u], if all inputs are functions of x alone."""
         loop, inputs = self._survey.loop, self.plant.input_labels
@@ -178,7 +183,7 @@ class Basin(Tabular):
         if limit is None:
             return f"No start is proven to stay in {self.region}."
         ends, home = np.array(limit.limits(loop.states)), self._survey.home
-        exact = self._proof and isinstance(self._proof.core, CoreEllipsoid) and not loop.free
+        exact = self._converges()
         end = f"converges to an equilibrium in {limit}" if exact else f"ends up in {limit}"
         if exact and np.all(np.abs(ends - home) <= POINT * np.ptp(loop.region, axis=0)):
             end = f"converges to {checks.describe_point(loop.states, home)}"

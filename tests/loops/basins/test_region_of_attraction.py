@@ -95,6 +95,7 @@ def test_the_input_may_rest_on_its_bound():
 
 def test_friction_that_jumps_gives_a_set_and_no_point():
     basin = prove(scalar("0.8*x - 0.01*sign(x)", ()), None, {"x": (-1, 1)})
+    assert not basin._converges()
     assert basin.volume > 1.99
     assert 0.01 / 1.8 <= basin.limit_set.bounds["x"][1] < 0.015  # It chatters between ±0.01/1.8.
     assert "converges" not in str(basin)

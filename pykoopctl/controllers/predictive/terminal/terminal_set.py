@@ -50,6 +50,8 @@ class ProvenBasin(Protocol):
 
     def contains(self, x: Values) -> Any: ...
 
+    def _converges(self) -> bool: ...
+
     def _nominal_loop(self) -> Program | None: ...
 
 
@@ -75,7 +77,7 @@ class TerminalSet(NamedTuple):
         _require_same_plant(basin, loop, model)
         widths = np.ptp(basin.region.limits(frame.states), axis=0)
         away = np.abs(np.array(basin.limit_set.limits(frame.states)) - frame.rest[:n])
-        if np.any(away > _AT_REST * widths):
+        if np.any(away > _AT_REST * widths) or not basin._converges():
             raise InputError(
                 f"The runs of terminal_set= are only proven to end up in {basin.limit_set}, and "
                 f"the MPC steers to {checks.describe_point(frame.states, frame.rest[:n])}. Prove a "
