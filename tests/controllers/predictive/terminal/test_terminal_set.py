@@ -14,6 +14,7 @@ EQUATIONS = {"a": "a + 0.2*b", "b": "b + 0.2*(g*sin(a - 1) + u - 2)"}
 REGION = {"a": (0.5, 1.5), "b": (-0.6, 0.6), "u": (0.5, 3.5)}
 BOUNDS = {"input_bounds": REGION["u"], "state_bounds": {"b": REGION["b"]}}
 REST = ([1, 0], [2])
+pytestmark = pytest.mark.usefixtures("ticking_clock")
 
 
 def pendulum(g=1.0):
@@ -29,7 +30,7 @@ def proven(plant=None, region=REGION, integral=None, **options):
     model = kc.linearize(plant := plant or pendulum(), operating_point=REST)
     K, track = kc.lqr(model, 1, 1, integral=integral)[0], integral and list(integral)
     feedback = kc.state_feedback(model, K, input_bounds=REGION["u"], track=track)
-    return kc.region_of_attraction(plant, feedback, region, **{"time_limit": 1} | options)
+    return kc.region_of_attraction(plant, feedback, region, **{"time_limit": 400} | options)
 
 
 @pytest.fixture(scope="module")
@@ -174,15 +175,15 @@ def test_a_basin_of_another_loop_is_refused(lpv, basin):
     with pytest.raises(kc.KoopmanError, match=r"the MPC steers to a=1\.1"):
         kc.mpc(elsewhere, 5, 1, 1, terminal_set=basin)
     with pytest.raises(kc.KoopmanError, match="remembers nothing"):
-        kc.mpc(lpv, 5, 1, 1, terminal_set=proven(integral={"a": 0.1}, time_limit=0.5))
-    stale = proven(plant := pendulum(), time_limit=0.3)
+        kc.mpc(lpv, 5, 1, 1, terminal_set=proven(integral={"a": 0.1}, time_limit=50))
+    stale = proven(plant := pendulum(), time_limit=50)
     plant.params["g"] = 1.5
     with pytest.raises(kc.KoopmanError, match="not the plant of terminal_set="):
         kc.mpc(lifted(plant), 5, 1, 1, terminal_set=stale)
 
 
 def test_clipping_keeps_input_bounds_that_the_region_does_not(lpv):
-    wide = proven(region=REGION | {"u": (-50, 50)}, time_limit=0.3)
+    wide = proven(region=REGION | {"u": (-50, 50)}, time_limit=50)
     assert kc.mpc(lpv, 5, 1, 1, terminal_set=wide, **BOUNDS).compute([1, 0]) == pytest.approx(2)
 
 
