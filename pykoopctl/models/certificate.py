@@ -68,6 +68,13 @@ class Subject(ReadOnlyArrays):
     #: Why the plant or an observable has no formula.
     obstacles: tuple[str, ...] = ()
 
+    def __deepcopy__(self, memo: object) -> "Subject":
+        return self
+
+    def __getstate__(self) -> dict[str, object]:
+        frame = replace(self.frame, observables=self.frame.observables.picklable())
+        return vars(self) | {"frame": frame}
+
     @property
     def is_opaque(self) -> bool:
         """Whether B or r can only be evaluated."""

@@ -1,5 +1,7 @@
 """The map from a plant's state to the lifted state, and back."""
 
+import contextlib
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,6 +13,7 @@ from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.read_only import ReadOnlyArrays
+from pykoopctl.symbolic.fields import Opaque
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.parser import parse
 from pykoopctl.symbolic.program import Program
@@ -192,6 +195,15 @@ class Lifting(ReadOnlyArrays, Sequence[str]):
     def recover(self, z: Array) -> Array:
         """Map (observables, points) back to (states, points)."""
         return self.recovery @ z + self.origin[:, None]
+
+    def picklable(self) -> "Lifting":
+        """Return this lifting, less any Python functions if they do not pickle."""
+        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+            pickle.dumps(self)
+            return self
+        gone = Opaque(None, (1, 1), ())
+        items = (t if isinstance(t, str) else replace(t, function=gone) for t in self.terms.items)
+        return replace(self, terms=Terms(self.states, tuple(items)))
 
     def same_as(self, other: "Lifting") -> bool:
         """Tell whether both give the same lifted state."""

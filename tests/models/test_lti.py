@@ -51,6 +51,16 @@ def test_a_model_of_a_lambda_pickles_and_says_what_it_lost():
         twin.certificate.verify()
 
 
+@pytest.mark.parametrize("square", [lambda x: x[0] ** 2, lambda x: float(x[0]) ** 2])
+def test_a_certificate_pickles_without_the_functions_of_its_observables(paper, square):
+    region = kc.grid(x1=[-1, 0, 1], x2=[0], u=[-1, 1])
+    certificate = kc.l2_optimal(kc.lift(paper.plant, ["x1", "x2", square]), region).certificate
+    twin = pickle.loads(pickle.dumps(certificate))
+    assert twin.gamma == certificate.gamma
+    assert "||e||_2 <=" in str(twin)
+    assert copy.deepcopy(certificate).verify()
+
+
 @pytest.mark.parametrize("matrix", "ABC")
 def test_editing_a_model_voids_its_certificate(paper_model, matrix):
     held = paper_model.certificate
