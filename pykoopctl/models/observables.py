@@ -1,7 +1,5 @@
 """The map from a plant's state to the lifted state, and back."""
 
-import contextlib
-import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,7 +11,7 @@ from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.read_only import ReadOnlyArrays
-from pykoopctl.symbolic.fields import Opaque
+from pykoopctl.symbolic.fields import Opaque, can_pickle
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.parser import parse
 from pykoopctl.symbolic.program import Program
@@ -198,8 +196,7 @@ class Lifting(ReadOnlyArrays, Sequence[str]):
 
     def picklable(self) -> "Lifting":
         """Return this lifting, less any Python functions if they do not pickle."""
-        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
-            pickle.dumps(self)
+        if can_pickle(self):
             return self
         gone = Opaque(None, (1, 1), ())
         items = (t if isinstance(t, str) else replace(t, function=gone) for t in self.terms.items)

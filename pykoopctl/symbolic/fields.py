@@ -142,11 +142,17 @@ class Opaque:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        try:
-            pickle.dumps(self.function)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            return Opaque, (None, self.shape, self.axes, self.origin)
-        return Opaque, (self.function, self.shape, self.axes, self.origin)
+        function = self.function if can_pickle(self.function) else None
+        return Opaque, (function, self.shape, self.axes, self.origin)
+
+
+def can_pickle(value: object) -> bool:
+    """Tell whether a value pickles, which one that holds a lambda or a closure does not."""
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 Field = Formula | RayMean | Opaque
