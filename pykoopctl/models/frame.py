@@ -8,6 +8,7 @@ import numpy as np
 from pykoopctl.checks import Array, Timebase, describe_point
 from pykoopctl.linear.recursion import zero_order_hold
 from pykoopctl.models.observables import Lifting
+from pykoopctl.models.provenance import Provenance
 from pykoopctl.read_only import ReadOnlyArrays
 from pykoopctl.symbolic.program import Program
 from pykoopctl.typing import Values
@@ -55,6 +56,8 @@ class Frame(ReadOnlyArrays):
     equations: Equations | None = None
     #: The operating values of the inputs that slicing left out.
     held: dict[str, float] = field(default_factory=dict)
+    #: Known if the states are those of an identified plant, which no sensor gives.
+    provenance: Provenance | None = None
 
     @property
     def states(self) -> tuple[str, ...]:

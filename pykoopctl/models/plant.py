@@ -1,7 +1,7 @@
 """Plants from equations."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import control as ct
@@ -9,6 +9,7 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.errors import InputError
+from pykoopctl.models.provenance import Provenance
 from pykoopctl.symbolic.algebra import as_text
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.parser import parse
@@ -85,6 +86,17 @@ def plant(
     )
 
 
+def identified(system: ct.NonlinearIOSystem, provenance: Provenance) -> ct.NonlinearIOSystem:
+    """Mark a system that `plant` made as fitted to data, and return it."""
+    system.updfcn = replace(system.updfcn, provenance=provenance)
+    return system
+
+
+def provenance_of(system: ct.NonlinearIOSystem) -> Provenance | None:
+    """Return what an identified plant remembers of its data, and None for any other."""
+    return getattr(system.updfcn, "provenance", None)
+
+
 def _name(label: Any) -> str:
     text = label if isinstance(label, str) else getattr(label, "name", None)
     if not isinstance(text, str) or not text.strip() or text[0] == "-" or set(text) & set(".`"):
@@ -122,6 +134,7 @@ class _Equations:
     program: Program
     parameters: tuple[str, ...]
     text: str
+    provenance: Provenance | None = None
     #: On stand-ins it does just what it does on numbers, so its trace needs no comparison.
     is_formula: ClassVar[bool] = True
 

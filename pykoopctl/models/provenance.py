@@ -1,0 +1,21 @@
+"""What a model with unmeasured states remembers of the data that it was fitted to."""
+
+from dataclasses import dataclass
+
+from pykoopctl.checks import Array
+from pykoopctl.read_only import ReadOnlyArrays
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance(ReadOnlyArrays):
+    """Marks a plant or a model as identified, and is the prior for estimating its state.
+
+    `mean` (states,) and `covariance` (states, states) are those of the state over the data.
+    `noise` (outputs,) is the RMS error of the fit. `periods` (outputs,) is a full turn for an
+    output that was measured as a wrapped angle, and otherwise zero.
+    """
+
+    mean: Array
+    covariance: Array
+    noise: Array
+    periods: Array
