@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from pykoopctl import checks
@@ -13,6 +14,7 @@ from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 
 Key = str | int
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Log:
     rows: NDArray[Any]
     unit: str = "row"
     episode: int | None = None
+    #: The rows that hold no sample because the log starts again there.
+    restarts: Sequence[int] = ()
 
     def place(self, sample: int) -> str:
         """Say where a sample is, counting from 1 as editors and MATLAB do."""

@@ -4,7 +4,7 @@ import numbers
 import os
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import control as ct
 import numpy as np
@@ -13,35 +13,43 @@ from pykoopctl import checks
 from pykoopctl.errors import InputError
 from pykoopctl.files.data import limits
 from pykoopctl.files.data.columns import Column, Key, Log, Request
+from pykoopctl.files.data.dataframes import is_dataframe, read_dataframe
+from pykoopctl.files.data.gaps import filled, stretches
 from pykoopctl.files.data.text import read_text
-from pykoopctl.files.data.time_steps import stretches, time_step
+from pykoopctl.files.data.time_steps import time_step
 from pykoopctl.files.data.variables import load_mat, load_npz, read_variables
 from pykoopctl.files.data.workbook import read_workbook
 from pykoopctl.files.paths import as_path, read_file
 from pykoopctl.plotting.responses import Response, Responses
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _MAT_HEADER = re.compile(rb".{124}(\x00[\x01\x02]IM|[\x01\x02]\x00MI)", re.DOTALL)
+_NO_SHEETS = "sheet= is for xlsx workbooks, and this is none. Leave it out."
 
 
 def read_data(
-    path: str | os.PathLike[str],
+    path: "str | os.PathLike[str] | pd.DataFrame",
     *,
     inputs: Key | Sequence[Key] | None,
     outputs: Key | Sequence[Key],
     dt: float | str | None = None,
     time: Key | None = None,
     split: bool = False,
+    fill: bool = False,
     decimal: str | None = None,
     sheet: Key | None = None,
 ) -> ct.TimeResponseData | list[ct.TimeResponseData]:
-    """Read measured inputs and outputs from a text, xlsx, MAT or NPZ file.
+    """Read measured inputs and outputs from a text, xlsx, MAT or NPZ file, or a DataFrame.
 
     The format, encoding, separator and header are found from the file's content.
 
     Parameters
     ----------
-    path : str or path
-        A file of at most 256 MB, packed or unpacked.
+    path : str, path or pandas.DataFrame
+        A file of at most 256 MB, packed or unpacked. With neither `dt` nor `time`, the index of
+        a DataFrame is its time if it holds timestamps, durations or floats, or has a name.
     inputs, outputs : str, int or list of them
         Columns or variables, by name or by position from 0. Letter case, spaces and a unit
         in brackets need not match. `inputs` is None for a system without inputs.
@@ -54,6 +62,9 @@ def read_data(
     split : bool
         Cut the data into episodes at gaps and missing values, which are otherwise refused.
         Incomplete samples are left out, and so are samples that have no neighbour.
+    fill : bool
+        Fill in each single missed sample, a row or a cell, with a warning: inputs are held and
+        outputs interpolated. Longer gaps are still refused, or cut out with `split`.
     decimal : {".", ","}, optional
         The decimal mark, for tables in which 1,234 could mean either.
     sheet : str or int, optional
@@ -80,9 +91,8 @@ def read_data(
     >>> data.time.tolist(), data.outputs.tolist(), data.output_labels
     ([0.0, 2.0, 4.0], [[0.5, 0.75, 0.9]], ['Level'])
     """
-    path = as_path(path)
-    if not isinstance(split, bool | np.bool_):
-        raise InputError(f"split must be True or False, not {split!r}.")
+    file = None if is_dataframe(path) else as_path(path)
+    split, fill = checks.flag(split, "split"), checks.flag(fill, "fill")
     if dt is not None and not isinstance(dt, str):
         dt = 1.0 if dt is True else checks.positive(dt, "dt")
     request = Request(
@@ -97,12 +107,17 @@ def read_data(
     )
     if not request.keys["outputs"]:
         raise InputError("outputs must name at least one column.")
-    content = read_file(path, limits.MOST_BYTES)
+    content = read_file(file, limits.MOST_BYTES) if file else b""
     try:
-        records = _records(content, path.suffix, request)
-        episodes = _episodes(records, dt, split=split)
+        if file:
+            records = _records(content, file.suffix, request)
+        elif sheet is None:
+            records = [read_dataframe(path, request, timed_by_index=dt is None and time is None)]
+        else:
+            raise InputError(_NO_SHEETS)
+        episodes = _episodes(records, dt, split=split, fill=fill)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
+        raise InputError(f"{file or 'DataFrame'}: {error}") from error.__cause__
     return Responses(episodes) if split or records[0].episode else episodes[0]
 
 
@@ -130,7 +145,7 @@ def _records(content: bytes, suffix: str, request: Request) -> list[Log]:
     if any(name.startswith("xl/") for name in members):
         return [read_workbook(content, request)]
     if request.sheet is not None:
-        raise InputError("sheet= is for xlsx workbooks, and this is none. Leave it out.")
+        raise InputError(_NO_SHEETS)
     if members and all(name.endswith(".npy") for name in members):
         return read_variables(load_npz(content), request)
     if members or content.startswith((b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x1f\x8b")):
@@ -144,18 +159,19 @@ def _records(content: bytes, suffix: str, request: Request) -> list[Log]:
 
 
 def _episodes(
-    records: list[Log], dt: float | str | None, *, split: bool
+    records: list[Log], dt: float | str | None, *, split: bool, fill: bool
 ) -> list[ct.TimeResponseData]:
     for record in records:
         if len(record.columns["time"]) > 1:
             raise InputError("time must be one vector. Pick a column of the matrix, as in 't[0]'.")
         if len(record.rows) < 2 and not split:
-            where = f"Episode {record.episode}" if record.episode else "The file"
+            where = f"Episode {record.episode}" if record.episode else "The log"
             raise InputError(f"{where} has fewer than two samples of these signals. Choose others.")
     labels = [[column.label for column in _signals(record)] for record in records]
     if any(own != labels[0] for own in labels):
         raise InputError("The episodes differ in their number of signals. Save the same in each.")
     step = time_step(records, dt)
+    records = filled(records, step) if fill else records
     parts = [(record, part) for record in records for part in stretches(record, step, split=split)]
     if not parts:
         raise InputError("No two complete samples follow each other. Leave out the empty columns.")

@@ -147,7 +147,7 @@ def read_table(table: Table, request: Request, *, semicolons: bool = False) -> L
     ]
     titles = [f"Column {index} ({names[index]})".removesuffix(" ()") for _, _, index in chosen]
     refuse_repeats(titles)
-    rows, cells = _collect(table, [index for _, _, index in chosen])
+    rows, cells, restarts = _collect(table, [index for _, _, index in chosen])
     sample = [cell for row in table.head for cell in row.cells]
     usual = decimal_marks(sample)
     if semicolons and not usual and any(is_value(c) and "," in str(c) for c in sample):
@@ -159,12 +159,13 @@ def read_table(table: Table, request: Request, *, semicolons: bool = False) -> L
         else:
             values = numbers(column, rows, title, decimal=request.decimal, usual=usual)
         columns[role].append(Column(key if isinstance(key, str) else names[index], values))
-    return Log(columns, names, np.array(rows))
+    return Log(columns, names, np.array(rows), restarts=restarts)
 
 
-def _collect(table: Table, indices: list[int]) -> tuple[list[int], list[list[Cell]]]:
+def _collect(table: Table, indices: list[int]) -> tuple[list[int], list[list[Cell]], list[int]]:
     """Return the row numbers and the cells of some columns, down to where they all end."""
     rows: list[int] = []
+    restarts: list[int] = []
     columns: list[list[Cell]] = [[] for _ in indices]
     last: deque[Row] = deque(maxlen=5)
     header = table.header.cells if table.header else None
@@ -173,6 +174,7 @@ def _collect(table: Table, indices: list[int]) -> tuple[list[int], list[list[Cel
             continue
         # A header that comes again marks a restart, which counts as a missing sample.
         cells = [] if row.cells == header else row.cells
+        restarts += [] if cells else [row.number]
         rows.append(row.number)
         last.append(row)
         for index, column in zip(indices, columns, strict=True):
@@ -181,7 +183,7 @@ def _collect(table: Table, indices: list[int]) -> tuple[list[int], list[list[Cel
     while rows and all(column[len(rows) - 1] == "" for column in columns):
         rows.pop()
     _refuse_summary(row for row in last if rows and row.number <= rows[-1] and row.cells != header)
-    return rows, [column[: len(rows)] for column in columns]
+    return rows, [column[: len(rows)] for column in columns], restarts
 
 
 def _refuse_transposed(table: Table) -> None:

@@ -1,22 +1,18 @@
-"""The time step of records, and their stretches without gaps or missing values."""
+"""The time step of records."""
 
-import itertools
 import math
 import warnings
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanWarning
-from pykoopctl.files.data.columns import Log, without_unit
+from pykoopctl.files.data.columns import Log, Mask, without_unit
 
 JITTER = 0.25  # of one step from the usual step
 DRIFT = 0.05  # of the mean step, from one part of a file to another, or from dt
 OVERLOAD = 9.9e37  # what SCPI instruments write for infinity
-
-_SPLIT = "or pass split=True to get the episodes between such places"
 
 
 def time_step(records: list[Log], dt: float | str | None) -> float:
@@ -36,40 +32,14 @@ def time_step(records: list[Log], dt: float | str | None) -> float:
     return dt
 
 
-def stretches(record: Log, step: float, *, split: bool) -> list[slice]:
-    """Return the unbroken runs of two samples or more; without `split`, refuse any break."""
-    columns = [c for role in ("time", "inputs", "outputs") for c in record.columns[role]]
-    usable = np.array([np.abs(column.values) < OVERLOAD for column in columns])
-    complete = np.logical_and.reduce(usable)
-    joined = complete[:-1] & complete[1:]
-    if not split and not complete.all():
-        sample = int(complete.argmin())
-        label, values = columns[usable[:, sample].argmin()]
-        found = "no value" if np.isnan(values[sample]) else f"the overload value {values[sample]:g}"
-        raise InputError(
-            f"{label} has {found} in {record.place(sample)} (incomplete samples: "
-            f"{(~complete).sum()} of {len(complete)}). Fill it in, {_SPLIT}."
-        )
-    if record.columns["time"]:
-        steps = _steps(record)
-        joined &= _is_regular(steps, step)
-        if not split and not joined.all():
-            sample = int(joined.argmin())
-            kind = "a gap" if steps[sample] > step else "a time that comes too early"
-            raise InputError(
-                f"There is {kind} at {record.place(sample + 1)}: the step is {steps[sample]:g} in "
-                f"place of {step:g} (irregular steps: {(~joined).sum()}). Correct it, {_SPLIT}."
-            )
-    edges = [0, *(np.flatnonzero(~joined) + 1), len(complete)]
-    return [slice(start, stop) for start, stop in itertools.pairwise(edges) if stop - start > 1]
-
-
-def _steps(record: Log) -> Array:
+def steps_of(record: Log) -> Array:
+    """Return the steps of the time column, with NaN beside a missing time."""
     times = record.columns["time"][0].values
     return np.diff(np.where(np.abs(times) < OVERLOAD, times, np.nan))
 
 
-def _is_regular(steps: Array, step: float) -> NDArray[np.bool_]:
+def is_regular(steps: Array, step: float) -> Mask:
+    """Mark the steps that differ from `step` by no more than jitter."""
     return np.abs(steps - step) <= JITTER * step
 
 
@@ -86,14 +56,14 @@ def _stated_step(records: list[Log], name: str) -> float:
 
 def _mean_step(records: list[Log]) -> float:
     label = records[0].columns["time"][0].label
-    by_record = [steps[~np.isnan(steps)] for steps in map(_steps, records)]
+    by_record = [steps[~np.isnan(steps)] for steps in map(steps_of, records)]
     steps = np.concatenate(by_record)
     if not len(steps):
         raise InputError(
             f"{label} has no two times in a row. If it holds the sampling time, pass dt={label!r}."
         )
     usual = np.quantile(steps, 0.5, method="lower")
-    regular = steps[_is_regular(steps, usual)]
+    regular = steps[is_regular(steps, usual)]
     if usual <= 0:
         raise InputError(
             f"{label} does not increase: its usual step is {usual:g}. Sort the rows by time or, if "
@@ -106,7 +76,7 @@ def _mean_step(records: list[Log]) -> float:
             "place of time=."
         )
     # Jitter averages out over a long part of the file; a change of rate does not.
-    parts = [own[_is_regular(own, usual)] for own in by_record] + np.array_split(regular, 4)
+    parts = [own[is_regular(own, usual)] for own in by_record] + np.array_split(regular, 4)
     means = [part.mean() for part in parts if len(part) >= 20]
     if means and max(means) - min(means) > DRIFT * usual + 4 * _noise(regular):
         raise InputError(
@@ -127,7 +97,7 @@ def _warn_of_unused_time(names: list[str]) -> None:
     for name in names:
         if option := options.get(without_unit(name).rpartition(".")[2]):
             warnings.warn(
-                f"The samples are numbered 0, 1, 2, ... although the file has {name!r}. Pass "
+                f"The samples are numbered 0, 1, 2, ... although the log has {name!r}. Pass "
                 f"{option}={name!r} to use it, or dt=True to number them.",
                 KoopmanWarning,
                 stacklevel=5,
