@@ -17,6 +17,8 @@ from pykoopctl.errors import InfeasibleError, KoopmanError, KoopmanWarning
 from pykoopctl.files.data.read_data import read_data
 from pykoopctl.files.models.save_and_load import load, save
 from pykoopctl.identification.data.coverage import data_region
+from pykoopctl.identification.data.cutting import cut
+from pykoopctl.identification.data.decimation import decimate
 from pykoopctl.identification.data.snapshots import snapshots
 from pykoopctl.identification.edmd import edmd
 from pykoopctl.identification.fit_lpv import fit_lpv
@@ -56,7 +58,9 @@ __all__ = [
     "closed_loop",
     "compare",
     "compare_controllers",
+    "cut",
     "data_region",
+    "decimate",
     "edmd",
     "error_system",
     "error_tube",

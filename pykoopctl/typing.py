@@ -20,6 +20,13 @@ class _Array(Protocol):
     def __array__(self) -> Any: ...
 
 
+class _DataFrame(Protocol):
+    @property
+    def columns(self) -> Any: ...
+    @property
+    def iloc(self) -> Any: ...
+
+
 #: A number, a list, a list of rows or an array. Batches and signals are (signal, time).
 Numbers = TypeAliasType("Numbers", float | _Array | Sequence[float | _Array | Sequence[float]])
 #: A value, or a row of values, for each signal: in their order, or in a dict by name.
@@ -48,7 +55,8 @@ _Observable = TypeAliasType(
 )
 #: An expression, a function of the state vector, a dictionary such as `monomials`, or a list.
 Observables = TypeAliasType("Observables", _Observable | Sequence[_Observable])
-#: A response as from `read_data` or a simulation, a list of them as episodes, or `snapshots`.
-Data = TypeAliasType("Data", "ct.TimeResponseData | Sequence[ct.TimeResponseData] | Snapshots")
+_Log = TypeAliasType("_Log", ct.TimeResponseData | _DataFrame)
+#: A response as from `read_data` or a simulation, a DataFrame, a list of them, or `snapshots`.
+Data = TypeAliasType("Data", "_Log | Sequence[_Log] | Snapshots")
 #: Where to draw: one Matplotlib axes for each panel.
 Axes = TypeAliasType("Axes", "matplotlib.axes.Axes | Sequence[matplotlib.axes.Axes] | _Array")

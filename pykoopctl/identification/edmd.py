@@ -40,7 +40,7 @@ def edmd(
 
     Parameters
     ----------
-    data : TimeResponseData, list of them, or snapshots
+    data : TimeResponseData, DataFrame, list of them, or snapshots
         A response gives its states, or else its outputs, and a discrete-time model with its time
         step. Each response is an episode, and no step is taken from one to the next.
     observables : list or dictionary, optional

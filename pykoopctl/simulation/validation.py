@@ -143,7 +143,9 @@ def validate(
     predictor, runs = Predictor(model, record, relift), []
     assert record.edges is not None
     for episode, (start, end) in zip(
-        episodes_of(data), itertools.pairwise(record.edges), strict=True
+        episodes_of(data, frame.outputs, frame.inputs),
+        itertools.pairwise(record.edges),
+        strict=True,
     ):
         if end - start > initial:
             first = start + initial - 1

@@ -23,7 +23,7 @@ def data_region(
 
     Parameters
     ----------
-    data : TimeResponseData, list of them, or snapshots
+    data : TimeResponseData, DataFrame, list of them, or snapshots
     delays : int
         As for `edmd`: the box then names the delayed signals too.
     model : KoopmanLPV or KoopmanStateSpace, optional

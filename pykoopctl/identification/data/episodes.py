@@ -1,5 +1,6 @@
 """python-control's time responses as checked episodes of named signals."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
+from pykoopctl.identification.data.data_frames import is_data_frame, responses_in
 
 _JITTER = 0.25
 #: Episodes agree on the sampling time, and data with a model, to within this share of it.
@@ -34,19 +36,52 @@ class Episode:
     inputs: Traces
 
 
-def episodes_of(data: Any) -> list[Episode]:
-    """Accept one response or several; each trace of a response is an episode."""
-    responses = data if isinstance(data, list | tuple) else [data]
-    if not responses:
-        raise InputError("The list of data is empty. Pass at least one response.")
-    for response in responses:
-        if not isinstance(response, ct.TimeResponseData):
-            raise InputError(
-                "The data must be a control.TimeResponseData, a list of them, or snapshots(x, u, "
-                f"x_next, dt=...), not a {type(response).__name__}. For measured arrays, use "
-                "control.TimeResponseData(time, outputs, inputs=inputs). read_data reads a file."
-            )
+def episodes_of(
+    data: Any, measured: Sequence[str] = (), inputs: Sequence[str] = ()
+) -> list[Episode]:
+    """Accept one response or several; each trace of a response is an episode.
+
+    A model's `measured` signals and `inputs` give the columns of a DataFrame their roles.
+    """
+    responses = responses_of(data, measured, inputs)
     return [episode for response in responses for episode in _traces(response)]
+
+
+def responses_of(
+    data: Any, measured: Sequence[str] = (), inputs: Sequence[str] = ()
+) -> list[ct.TimeResponseData]:
+    """Return the data as a list of responses."""
+    return [
+        response
+        for item in listed(data)
+        for response in (responses_in(item, measured, inputs) if is_data_frame(item) else [item])
+    ]
+
+
+def listed(data: Any) -> list[Any]:
+    """Return the data as a list of responses and DataFrames."""
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    if not items:
+        raise InputError("The list of data is empty. Pass at least one response.")
+    for item in items:
+        if not isinstance(item, ct.TimeResponseData) and not is_data_frame(item):
+            raise InputError(
+                "The data must be a control.TimeResponseData, a DataFrame, a list of them, or "
+                f"snapshots(x, u, x_next, dt=...), not a {type(item).__name__}. For measured "
+                "arrays, use control.TimeResponseData(time, outputs, inputs=inputs). read_data "
+                "reads a file."
+            )
+    return items
+
+
+def with_signals(
+    response: ct.TimeResponseData, t: Array, x: Array | None, y: Array | None, u: Array | None
+) -> ct.TimeResponseData:
+    """Return a response with copies of these samples, and the names and settings of the given."""
+    other = copy.copy(response)
+    other.t, other.x, other.y, other.u = (copy.copy(values) for values in (t, x, y, u))
+    other.title = None  # It may name the rows of a file.
+    return other
 
 
 def _traces(response: ct.TimeResponseData) -> Iterator[Episode]:

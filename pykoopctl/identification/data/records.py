@@ -12,6 +12,7 @@ from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.errors import InputError
 from pykoopctl.identification.data import episodes as responses
+from pykoopctl.identification.data.data_frames import lacks_time
 from pykoopctl.identification.data.episodes import Traces, pick
 from pykoopctl.identification.data.snapshots import Snapshots
 from pykoopctl.models.dictionaries import MAX_OBSERVABLES, Extent
@@ -120,7 +121,10 @@ def read_record(
             raise InputError("Snapshots have no past to delay. Pass responses, or delays=0.")
         record = _of_snapshots(data, measured, inputs, from_zero)
     else:
-        record = _of_episodes(responses.episodes_of(data), measured, inputs)
+        episodes = responses.episodes_of(data, measured or (), inputs or ())
+        record = _of_episodes(episodes, measured, inputs)
+        if measured and record.dt == 1 and all(map(lacks_time, responses.listed(data))):
+            record = replace(record, dt=True)  # Mere rows are as far apart as the model's steps.
     size = len(record.y) * (delays + 1) + len(record.u) * delays
     if max(size, len(record.u)) > MAX_OBSERVABLES:
         raise InputError(
@@ -151,7 +155,7 @@ def record_for(frame: Frame, D: Array, data: Any) -> Record:
 def require_timebase(record: Record, dt: Timebase) -> None:
     """Refuse data of another time base than a model's. A response can sample a continuous one."""
     if dt is True or record.dt is True:
-        agree = checks.same_timebase(dt, record.dt) or record.edges is not None
+        agree = checks.same_timebase(dt, record.dt)
     else:
         agree = abs(dt - record.dt) <= responses.SAME_STEP * dt
         agree |= not dt and record.edges is not None
