@@ -20,7 +20,8 @@ from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.plotting.time_series import plot_errors, plot_trajectories
 from pykoopctl.progress import Clock
-from pykoopctl.simulation.prediction import nonlinear_states, read_signals, require_finite, response
+from pykoopctl.simulation.prediction import read_signals, require_finite, response
+from pykoopctl.simulation.simulator import nonlinear_states
 from pykoopctl.typing import Axes, Numbers, Values
 
 

@@ -15,7 +15,7 @@ from pykoopctl.controllers.controller import Controller
 from pykoopctl.controllers.estimation.output_feedback import FilteredObserver
 from pykoopctl.errors import InputError, KoopmanError
 from pykoopctl.models.frame import Framed
-from pykoopctl.simulation.prediction import INTEGRATION
+from pykoopctl.simulation.simulator import INTEGRATION
 
 #: python-control keeps the parameters of a call in the system, and before SciPy 1.17 LSODA keeps
 #: its state in globals. So threads evaluate plants in turn.

@@ -64,6 +64,12 @@ class Frame(ReadOnlyArrays):
         return self.observables.states
 
     @property
+    def measured(self) -> tuple[str, ...]:
+        """The states that are no delayed copies."""
+        count = (len(self.states) - self.delays * len(self.inputs)) // (self.delays + 1)
+        return self.states[:count]
+
+    @property
     def signals(self) -> tuple[str, ...]:
         """The names that a region must give: the states, then the inputs."""
         return self.states + self.inputs
@@ -88,6 +94,7 @@ class Frame(ReadOnlyArrays):
             self.tangent and replace(self.tangent, B=self.tangent.B[:, inputs]),
             self.equations,
             self.held | left,
+            self.provenance and self.provenance.of_outputs(outputs),
         )
 
 

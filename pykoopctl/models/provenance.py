@@ -1,6 +1,6 @@
 """What a model with unmeasured states remembers of the data that it was fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pykoopctl.checks import Array
 from pykoopctl.read_only import ReadOnlyArrays
@@ -19,3 +19,7 @@ class Provenance(ReadOnlyArrays):
     covariance: Array
     noise: Array
     periods: Array
+
+    def of_outputs(self, outputs: list[int]) -> "Provenance":
+        """Return the provenance of a model that keeps only these outputs."""
+        return replace(self, noise=self.noise[outputs], periods=self.periods[outputs])

@@ -1,4 +1,4 @@
-"""Simulate a lifted model in the plant's own coordinates."""
+"""Simulate a plant or a lifted model in the plant's own coordinates."""
 
 from typing import Any
 
@@ -8,32 +8,35 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.errors import InputError, KoopmanError
-from pykoopctl.linear.recursion import lti_states
-from pykoopctl.models.frame import Frame, frame_of
-from pykoopctl.models.lpv import KoopmanLPV
-from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.identification.data.data_frames import is_data_frame
+from pykoopctl.models.frame import Frame
 from pykoopctl.plotting.responses import Response
-from pykoopctl.typing import Numbers, Values
-
-#: For continuous-time simulation: far tighter than any model error of interest.
-INTEGRATION = {"rtol": 1e-10, "atol": 1e-12}
+from pykoopctl.simulation.history import History
+from pykoopctl.simulation.simulator import Simulator, simulator_of
+from pykoopctl.typing import Data, Numbers, Values
 
 
 def predict(
-    model: KoopmanStateSpace | KoopmanLPV, timepts: Numbers, inputs: Numbers | None, x0: Values
+    model: ct.NonlinearIOSystem,
+    timepts: Numbers,
+    inputs: Numbers | None,
+    x0: Values | Data,
 ) -> ct.TimeResponseData:
-    """Simulate a Koopman model from an unlifted state, with every signal in physical units.
+    """Simulate a Koopman model or a plant, with every signal in physical units.
 
     Parameters
     ----------
-    model : KoopmanStateSpace or KoopmanLPV
+    model : KoopmanStateSpace, KoopmanLPV or plant
     timepts : array (times,)
         Evenly spaced, and one sample apart in discrete time.
     inputs : array (inputs, times)
         Or one constant value for all inputs, or for each. As in python-control, continuous-time
         inputs are interpolated linearly.
-    x0 : array (states,)
-        The plant's initial state.
+    x0 : array (states,), TimeResponseData or DataFrame
+        The plant's initial state, or the recent outputs and inputs, from which the state is found
+        as in `validate`. Their last sample is "now": the same instant as ``timepts[0]``, whatever
+        its time stamp. Its input is the one under which its outputs were measured, and
+        ``inputs[:, 0]`` takes over from it.
 
     Returns
     -------
@@ -45,24 +48,52 @@ def predict(
     >>> lpv = kc.lift(kc.plant({"x": "0.5*x + (1 + x)*u"}, inputs=["u"], dt=True))
     >>> kc.predict(lpv, [0, 1, 2], 1.0, [2.0]).y
     array([[2., 4., 7.]])
+
+    A mass whose position alone is measured has been gliding at one unit a sample:
+
+    >>> mass = kc.plant({"p": "p + v", "v": "v + u"}, inputs=["u"], outputs={"y": "p"}, dt=True)
+    >>> past = ct.TimeResponseData([0, 1, 2, 3], [5, 6, 7, 8], inputs=[0, 0, 0, 0])
+    >>> kc.predict(mass, [3, 4, 5], 0.0, past).y.round(2)
+    array([[ 8.,  9., 10.]])
     """
-    if not isinstance(model, KoopmanStateSpace | KoopmanLPV):
-        raise InputError(
-            f"predict() takes a Koopman model, not a {type(model).__name__}. For any other system, "
-            "use control.input_output_response."
-        )
-    frame = frame_of(model)
+    simulator = simulator_of(
+        model,
+        f"predict() takes a Koopman model or a plant, not a {type(model).__name__}. For any other "
+        "system, use control.input_output_response.",
+    )
+    frame = simulator.frame
     t, u = read_signals(timepts, inputs, frame.inputs, model.dt)
-    z0 = model.lift(checks.vector(x0, frame.states, "x0"))
-    v = u - frame.u_op[:, None]
+    x = _present_state(simulator, x0) if _is_data(x0) else checks.vector(x0, frame.states, "x0")
     with np.errstate(all="ignore"):
-        if isinstance(model, KoopmanLPV):
-            z = nonlinear_states(model, t, u, z0)
-        else:
-            z = lti_states(model.A, model.B, model.dt, t, v, z0)
-        y = model.C @ z + model.D @ v + frame.y_op[:, None]
-    require_finite(z, t, "The prediction")
+        z = simulator.run(frame.observables.lift(x), t, u)
+        y = simulator.outputs(z, u)
+    require_finite(np.vstack([z, y]), t, "The prediction")
     return response(frame, t, y, frame.observables.recover(z), u, model.name)
+
+
+def _is_data(x0: Any) -> bool:
+    first = x0[0] if isinstance(x0, list | tuple) and x0 else x0
+    return isinstance(first, ct.TimeResponseData) or is_data_frame(first)
+
+
+def _present_state(simulator: Simulator, past: Any) -> Array:
+    """Return the state at the last sample of the data."""
+    history = History.of(simulator, past)
+    if len(episodes := history.episodes) > 1:
+        raise InputError(f"x0 holds {len(episodes)} episodes. Pass the one that leads up to now.")
+    count, delays = len(episodes[0].t), simulator.frame.delays
+    if count <= delays:
+        raise InputError(
+            f"With delays={delays}, the state is made of the last {delays + 1} samples, but x0 "
+            f"holds {count}. Pass a longer past."
+        )
+    x = history.at(np.array([count - 1]), count)[:, 0]
+    if not np.isfinite(x).all():
+        raise KoopmanError(
+            "No state was found at which the model is finite along the data in x0. Check their "
+            "units, or pass the state itself."
+        )
+    return x
 
 
 def read_signals(
@@ -88,15 +119,6 @@ def read_signals(
             f"{checks.listing(names)} and a column for each time, not {u.shape}."
         )
     return t, np.atleast_2d(u)
-
-
-def nonlinear_states(system: ct.NonlinearIOSystem, t: Array, u: Array, x0: Array) -> Array:
-    """Return the states (states, times) of a nonlinear system."""
-    options = {} if system.dt else {"solve_ivp_kwargs": INTEGRATION | {"max_step": t[1] - t[0]}}
-    try:
-        return ct.input_output_response(system, t, u if len(u) else 0, x0, **options).x
-    except RuntimeError as error:
-        raise KoopmanError(f"The simulation diverges ({error}). Use a shorter time.") from None
 
 
 def require_finite(states: Array, t: Array, what: str) -> None:

@@ -1,6 +1,5 @@
 """How well a model predicts measured data."""
 
-import itertools
 from dataclasses import dataclass
 
 import control as ct
@@ -10,18 +9,21 @@ from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.display import Tabular
 from pykoopctl.errors import InputError
-from pykoopctl.identification.data.episodes import Episode, episodes_of, pick
-from pykoopctl.identification.data.records import Record, record_for, require_timebase, usable
+from pykoopctl.identification.data.episodes import Episode, pick
+from pykoopctl.identification.data.records import Record, usable
 from pykoopctl.identification.data.snapshots import Snapshots
-from pykoopctl.models.frame import Frame, frame_of
-from pykoopctl.models.lpv import KoopmanLPV
-from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.models.frame import Frame
 from pykoopctl.plotting.time_series import plot_validation
 from pykoopctl.simulation.free_run import Predictor
+from pykoopctl.simulation.history import History
+from pykoopctl.simulation.simulator import simulator_of
+from pykoopctl.simulation.smoother import unwrapped
 from pykoopctl.typing import Axes, Data
 
 #: A prediction has diverged once it is this many times as large as anything measured.
 _DIVERGED = 1e3
+#: So has an angle after this many turns.
+_TURNS = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,7 @@ class Validation(Tabular):
     fit: Array
     runs: tuple[Run, ...]
     method: str
+    _estimated_from: int = 0
 
     @property
     def diverged(self) -> bool:
@@ -79,17 +82,21 @@ class Validation(Tabular):
             for name, rmse, fit in zip(self.outputs, self.rmse, self.fit, strict=True)
         ]
         notes = [f"{self.method}, on {sum(len(run.time) for run in self.runs):,} samples."]
+        if self._estimated_from:
+            notes.append(f"The first {self._estimated_from:,} of an episode set the state.")
         if lost := [run.diverged_at for run in self.runs if run.diverged_at is not None]:
             several = f" (in {len(lost)} of {len(self.runs)} episodes)" * (len(self.runs) > 1)
-            notes.append(
-                f"It diverges at time {lost[0]:g}{several}. Try max_radius=, ridge=, or fewer or "
-                "bounded observables."
+            advice = (
+                "If the plant is unstable, score it with a short horizon=."
+                if self._estimated_from
+                else "Try max_radius=, ridge=, or fewer or bounded observables."
             )
+            notes.append(f"It diverges at time {lost[0]:g}{several}. {advice}")
         return ["Output", "RMSE", "Fit"], rows, notes
 
 
 def validate(
-    model: KoopmanStateSpace | KoopmanLPV,
+    model: ct.NonlinearIOSystem,
     data: Data,
     *,
     initial: int | None = None,
@@ -98,20 +105,27 @@ def validate(
 ) -> Validation:
     """Predict measured outputs from the measured inputs, and score the prediction.
 
+    A model starts from its measured state if the data hold that. Otherwise, and always for the
+    results of `identify`, the state is estimated from the outputs and inputs: by least squares,
+    drawn towards the states that the fit saw. Inputs before an episode count as its first, held.
+    An output that was identified as a wrapped angle is compared up to whole turns.
+
     Parameters
     ----------
-    model : KoopmanStateSpace or KoopmanLPV
-    data : TimeResponseData or list of them
+    model : KoopmanStateSpace, KoopmanLPV or plant
+    data : TimeResponseData, DataFrame or list of them
         With the model's signals, by name or else in the same order.
     initial : int, optional
-        The first `initial` samples of each episode are not scored, and the state is built from
-        the last of them. By default, as few as the model's delays need.
+        The first `initial` samples of each episode are not scored, and set the state at the last
+        of them. By default, as few as the model's delays need. For a state that is estimated, 20
+        or four for each state, plus the dead time, but at most a quarter of the longest episode.
     relift : bool
         Recover x and lift it anew at every step. That makes the predictor nonlinear, so the score
         says nothing about the LTI model in a linear design.
     horizon : int, optional
-        Predict each sample from the state measured this many steps before it. By default, the
-        model runs free to the end of each episode.
+        Predict each sample from the state this many steps before it, as measured or as estimated
+        from the samples up to then. That is how to score an unstable plant. By default, the model
+        runs free to the end of each episode.
 
     Returns
     -------
@@ -125,50 +139,58 @@ def validate(
     >>> kc.validate(kc.edmd(data), data).fit.round(6)
     array([100.])
     """
-    if not isinstance(model, KoopmanStateSpace | KoopmanLPV):
-        raise InputError(
-            f"validate() takes a Koopman model and then the data, not a {type(model).__name__}."
-        )
+    relift = checks.flag(relift, "relift")
+    simulator = simulator_of(
+        model,
+        f"validate() takes a plant or a Koopman model and then the data, not a "
+        f"{type(model).__name__}.",
+        relift=relift,
+    )
     if isinstance(data, Snapshots):
         raise InputError("validate() predicts along time, so it needs responses, not snapshots.")
-    frame, relift = frame_of(model), checks.flag(relift, "relift")
-    least = frame.delays + 1
-    initial = least if initial is None else checks.integer(initial, "initial", least=least)
+    frame = simulator.frame
+    if initial is not None:
+        initial = checks.integer(initial, "initial", least=frame.delays + 1)
     horizon = None if horizon is None else checks.integer(horizon, "horizon", least=1)
     if not model.dt and (relift or horizon):
         raise InputError("relift= and horizon= count steps, so they need a discrete-time model.")
-    record = record_for(frame, model.D, data)
-    require_timebase(record, model.dt)
-
-    predictor, runs = Predictor(model, record, relift), []
-    assert record.edges is not None
-    for episode, (start, end) in zip(
-        episodes_of(data, frame.outputs, frame.inputs),
-        itertools.pairwise(record.edges),
-        strict=True,
-    ):
-        if end - start > initial:
-            first = start + initial - 1
-            with np.errstate(all="ignore"):
-                y = (
-                    predictor.ahead(first, end, horizon)
-                    if horizon
-                    else predictor.free_run(first, end)
-                )
-            measured = _measured(frame, record, episode, slice(start, end))
-            runs.append(
-                Run(episode.t[initial:], measured[:, initial:], _bounded(y, measured, frame))
-            )
-    if not runs:
+    history = History.of(simulator, data)
+    episodes, initial = history.episodes, initial or history.usual_length
+    ends = np.cumsum([len(episode.t) for episode in episodes])
+    scored = [(e, end) for e, end in zip(episodes, ends, strict=True) if len(e.t) > initial]
+    if not scored:
         raise InputError(f"initial={initial} leaves no sample to score. Lower it.")
-    method = f"{horizon}-step prediction" if horizon else "Free run"
-    return Validation(frame.outputs, *_scores(runs), tuple(runs), method + ", re-lifted" * relift)
+
+    firsts = np.array([end - len(episode.t) + initial - 1 for episode, end in scored])
+    predictor, runs = Predictor(simulator, history.record), []
+    starts = None if horizon else history.at(firsts, initial)
+    for i, ((episode, end), first) in enumerate(zip(scored, firsts, strict=True)):
+        measured = _measured(frame, history.record, episode, slice(end - len(episode.t), end))
+        with np.errstate(all="ignore"):
+            if starts is not None:
+                y = predictor.free_run(starts[:, i], first, end)
+            elif horizon:
+                x = history.along(first, max(end - horizon, first + 1), initial)
+                y = predictor.ahead(x, first, end, horizon)
+            y = _bounded(_in_turn(y, measured[:, initial:], frame), measured, frame)
+        runs.append(Run(episode.t[initial:], measured[:, initial:], y))
+    method = (f"{horizon}-step prediction" if horizon else "Free run") + ", re-lifted" * relift
+    return Validation(frame.outputs, *_scores(runs), tuple(runs), method, initial * history.hidden)
 
 
 def _measured(frame: Frame, record: Record, episode: Episode, part: slice) -> Array:
     if frame.outputs == record.measured:
         return record.y[:, part]
     return usable(pick(frame.outputs, [episode.outputs, episode.states], "outputs"), frame.outputs)
+
+
+def _in_turn(predicted: Array, measured: Array, frame: Frame) -> Array:
+    """Move each predicted angle by whole turns, to lie next to the measured one."""
+    if frame.provenance is None:
+        return predicted
+    periods = frame.provenance.periods[:, None]
+    turning = np.abs(predicted) < _TURNS * periods
+    return np.where(turning, measured + unwrapped(predicted - measured, periods), predicted)
 
 
 def _bounded(predicted: Array, measured: Array, frame: Frame) -> Array:
