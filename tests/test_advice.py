@@ -125,7 +125,7 @@ def test_the_command_advises_what_can_be_typed(tmp_path, monkeypatch, capsys):
     rows = [f"{t},{t % 3},{t % 5}" for t in range(30) if t != 20]
     Path("log.csv").write_text("\n".join(["t,u,y", *rows]))
     flags = ["log.csv", "--inputs", "u", "--outputs", "y", "--time", "t"]
-    assert "or pass --split to get" in advised(*flags)
+    assert "--split to get" in advised(*flags)
     assert "With --delays 40, an episode" in advised(*flags, "--split", "--delays", "40")
     Path("a.toml").write_text('[data]\npath = "log.csv"\ninputs = "u"\noutputs = "y"\ntime = "t"')
     assert "pass split = true (under [data]) to get" in advised("a.toml")

@@ -68,7 +68,9 @@ def edmd(
         A bound that the spectral radius of A keeps, apart from a constant observable's pole at 1.
     refine : int, optional
         Go on to minimise the output error of simulations over this many steps. It helps most with
-        noisy data and slow plants. The search is local; it never makes that error worse.
+        noisy data and slow plants. The result never runs free on `data` worse than the fit
+        without `refine`, in any output; longer simulations are used if that takes them. Only an
+        unstable model, which a `max_radius` above 1 has allowed, is not held to this.
     relift : bool
         Make those simulations re-lifted ones, for a model that will predict as with
         ``validate(..., relift=True)``. It is still LTI, but may then run badly as such.

@@ -8,7 +8,6 @@ from pykoopctl.identification.growth import hidden_growth
 from pykoopctl.identification.refinement import refined
 from pykoopctl.identification.regression.excitation import undetermined_gains
 from pykoopctl.identification.regression.one_step_error import Regression
-from pykoopctl.identification.simulation_error import Windows
 from pykoopctl.identification.spectral_radius import within_radius
 from pykoopctl.models.frame import Frame
 
@@ -27,7 +26,7 @@ def fit(
     if limit is not None:
         W = within_radius(problem, W, limit)
     if steps is not None:
-        W, held = refined(problem, W, Windows.of(regressors, steps, relift), A, limit)
+        W, held = refined(problem, W, steps, relift, A, limit)
         doubts += held
     for doubt in doubts:
         warnings.warn(doubt, KoopmanWarning, stacklevel=3)

@@ -1,6 +1,7 @@
 """A bilinear or LPV Koopman model from data."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pykoopctl.identification.data.records import Record
 from pykoopctl.identification.estimate import fit
 from pykoopctl.identification.refinement import read_refinement
 from pykoopctl.identification.regression.coordinates import framed
+from pykoopctl.identification.regression.least_squares import sizes
 from pykoopctl.identification.regression.one_step_error import (
     Regression,
     solver_for,
@@ -54,6 +56,8 @@ def fit_lpv(
     scheduling : list or dictionary, optional
         The terms sⱼ, as expressions or dictionaries of the states and inputs. By default they are
         the observables, which makes the model bilinear; for a single step test there are none.
+        With `delays`, an entry of that default B is held within its range on the data, and a tenth
+        beyond, if it would range far wider where the delayed copies vary alone, as in a box.
     delays, feedthrough, offsets, operating_point, ridge, rank, max_radius, refine, relift, name
         As for `edmd`. Only A is bounded by `max_radius`; B(x, u) can still make a run diverge.
 
@@ -69,8 +73,11 @@ def fit_lpv(
     problem = lpv_problem(
         data, observables, scheduling, delays, feedthrough, offsets, operating_point, ridge, rank
     )
-    terms, dt = problem.regressors.scheduling, problem.regressors.record.dt
+    if scheduling is None and problem.regressors.record.delays and not _is_exact(problem):
+        problem = _saturating(problem)
+    terms, record = problem.regressors.scheduling, problem.regressors.record
     assert terms is not None
+    dt = record.dt
     limit = read_radius(max_radius, dt)
     frame, A, weights, C, D = fit(problem, A=None, limit=limit, steps=steps, relift=relift)
     if scheduling is None and not list(terms):
@@ -82,7 +89,8 @@ def fit_lpv(
             stacklevel=2,
         )
     warn_if_unstable(A, frame, dt)
-    return KoopmanLPV(A, Internals(terms.input_matrix(weights), fitted=True), C, D, dt, frame, name)
+    B = terms.input_matrix(weights, record)
+    return KoopmanLPV(A, Internals(B, fitted=True), C, D, dt, frame, name)
 
 
 def lpv_problem(
@@ -108,6 +116,18 @@ def lpv_problem(
     if checks.flag(feedthrough, "feedthrough"):
         regressors = with_feedthrough(regressors, solver)
     return Regression.of(regressors, solver)
+
+
+def _is_exact(problem: Regression) -> bool:
+    """Tell whether the outputs are fitted to round-off, so that B holds far from the data too."""
+    share = problem.misfit(problem.weights()) / sizes(problem.Y)
+    return bool(np.all(share[: len(problem.regressors.record.measured)] < 1e-7))
+
+
+def _saturating(problem: Regression) -> Regression:
+    terms = problem.regressors.scheduling
+    regressors = replace(problem.regressors, scheduling=terms and replace(terms, saturates=True))
+    return replace(problem, regressors=regressors)
 
 
 def _is_one_step(record: Record) -> bool:

@@ -7,9 +7,10 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.identification.data.records import Record
+from pykoopctl.identification.data.records import CHUNK, Record
 from pykoopctl.identification.regression.least_squares import sizes
 from pykoopctl.identification.regression.regressors import Regressors
+from pykoopctl.linear.recursion import linear_states
 from pykoopctl.symbolic.calculus import central_differences
 
 _MOST_WINDOWS = 512
@@ -17,6 +18,8 @@ _MOST_WINDOWS = 512
 _MOST_VALUES = 4_000_000
 #: How many windows a sample may lie in.
 _OVERLAP = 8
+#: A prediction has diverged once it is this many times as large as anything measured.
+DIVERGED = 1e3
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,13 @@ class Windows:
     weight: Array
 
     @staticmethod
-    def of(regressors: Regressors, steps: int, relift: bool) -> "Windows":
+    def of(
+        regressors: Regressors, steps: int, relift: bool, scale: Array | None = None
+    ) -> "Windows":
+        """Errors count in units of `scale` (outputs,), by default each output's spread."""
         record, frame = regressors.record, regressors.frame
-        nonlinear = len(list(regressors.scheduling or ())) + relift * len(frame.observables)
-        first, lengths = _places(
-            record, steps, len(regressors.names) + len(frame.states) * nonlinear
-        )
+        first, lengths = _places(record, steps, _size(regressors, relift))
+        scale = sizes(record.y.T - record.y.mean(axis=1)) if scale is None else scale
         ahead = np.arange(lengths.max())[:, None]
         k = first + np.minimum(ahead, lengths - 1)
         goal = np.array([record.state(row + 1)[: len(record.measured)].T for row in k])
@@ -46,7 +50,7 @@ class Windows:
             regressors(first)[regressors.lifted].T,
             record.u.T[k] - frame.u_op,
             goal - frame.y_op,
-            (ahead < lengths)[..., None] / sizes(record.y.T - record.y.mean(axis=1)),
+            (ahead < lengths)[..., None] / scale,
         )
 
     def cost(self, W: Array) -> tuple[float, Array]:
@@ -54,7 +58,7 @@ class Windows:
         lifted, frame = self.regressors.lifted, self.regressors.frame
         phi, scheduling = frame.observables, self.regressors.scheduling
         C = phi.recovery[: len(frame.outputs)]
-        signals = self._simulated(W)
+        signals = _simulated(self.regressors, W, self.start, self.v, self.relift)[0]
         error = (signals @ (C @ W).T - self.goal) * self.weight
         total = np.vdot(error, error) + 1e-30
 
@@ -76,31 +80,88 @@ class Windows:
             adjoint[k - 1] += in_z
         return np.log(total), np.tensordot(adjoint, signals, ([0, 1], [0, 1]))
 
-    def _simulated(self, W: Array) -> Array:
-        """Return the regressors along the simulations."""
-        lifted, scheduling = self.regressors.lifted, self.regressors.scheduling
-        phi, products = self.regressors.frame.observables, lifted.stop + self.v.shape[2]
-        signals, z = np.ones((*self.v.shape[:2], W.shape[1])), self.start
-        signals[..., lifted.stop : products] = self.v
-        for now, v in zip(signals, self.v, strict=True):
-            now[:, lifted] = z
-            if scheduling is not None:
-                s = scheduling.values(self._points(z, v))[1:].T
-                now[:, products:] = (s[:, :, None] * v[:, None]).reshape(len(v), -1)
-            z = phi(phi.recover(W @ now.T)).T if self.relift else now @ W.T
-        return signals
-
-    def _points(self, z: Array, v: Array) -> Array:
-        frame = self.regressors.frame
-        return np.vstack([frame.observables.recover(z.T), (v + frame.u_op).T])
-
     def _slopes(self, function: Callable[[Array], Array], z: Array) -> Array:
         """Return ∂/∂x of a function of the signals, as (states, values, steps, windows)."""
-        points = self._points(np.concatenate(list(z)), np.concatenate(list(self.v)))
+        points = _points(self.regressors, np.concatenate(list(z)), np.concatenate(list(self.v)))
         lower, upper = self.regressors.record.extent()
         steps = 1e-6 * np.where(upper > lower, upper - lower, 1.0)
         found = central_differences(function, points, steps)
         return found.reshape(*found.shape[:2], *z.shape[:2])
+
+
+def free_run_errors(regressors: Regressors, W: Array, relift: bool) -> Array:
+    """Return each output's RMS error over whole episodes, as `validate` finds it of the model."""
+    record, frame = regressors.record, regressors.frame
+    assert record.edges is not None
+    C, squares = frame.observables.recovery[: len(frame.outputs)], np.zeros(len(frame.outputs))
+    terms, weights = regressors.scheduling, W[:, regressors.lifted.stop :]
+    limits = None if terms is None else terms.limits(weights, record)
+    size = np.abs(record.y).max(axis=1) + np.abs(frame.y_op)
+    for first, last in zip(record.edges[:-1] + record.delays, record.edges[1:] - 1, strict=True):
+        for start in range(first, last, CHUNK):
+            k = np.arange(start, min(start + CHUNK, last))
+            if start == first:
+                z = regressors(k[:1])[regressors.lifted]
+            with np.errstate(all="ignore"):
+                v = record.u.T[k] - frame.u_op
+                z = _successors(regressors, W, z[:, -1], v, relift, limits)
+                y = C @ z + frame.y_op[:, None]
+            if not np.all(np.abs(y.T) <= DIVERGED * np.where(size > 0, size, 1.0)):
+                return squares + np.inf
+            squares += np.sum((y - record.state(k + 1)[: len(C)]) ** 2, axis=1)
+    return np.sqrt(squares / len(record.samples(ahead=1)))
+
+
+def _successors(
+    regressors: Regressors, W: Array, z: Array, v: Array, relift: bool, limits: Array | None
+) -> Array:
+    """Return the lifted states (observables, steps) to which the inputs v (steps, inputs) lead."""
+    lifted = regressors.lifted
+    if relift or list(regressors.scheduling or ()):
+        signals, last = _simulated(regressors, W, z[None], v[:, None], relift, limits)
+        return np.vstack([signals[1:, 0, lifted], last]).T
+    forcing = W[:, lifted.stop :] @ v.T + W[:, : lifted.start].sum(axis=1, keepdims=True)
+    return linear_states(W[:, lifted], np.pad(forcing, [(0, 0), (0, 1)]), z)[:, 1:]
+
+
+def _simulated(
+    regressors: Regressors,
+    W: Array,
+    z: Array,
+    inputs: Array,
+    relift: bool,
+    limits: Array | None = None,
+) -> tuple[Array, Array]:
+    """Return the regressors along simulations from z (runs, observables), and where those end."""
+    lifted, scheduling = regressors.lifted, regressors.scheduling
+    phi, products = regressors.frame.observables, lifted.stop + inputs.shape[2]
+    signals = np.ones((*inputs.shape[:2], W.shape[1]))
+    signals[..., lifted.stop : products] = inputs
+    for now, v in zip(signals, inputs, strict=True):
+        now[:, lifted] = z
+        if scheduling is not None:
+            s = scheduling.values(_points(regressors, z, v))[1:].T
+            now[:, products:] = (s[:, :, None] * v[:, None]).reshape(len(v), -1)
+        z = now @ W.T
+        if limits is not None:
+            weights = W[:, lifted.stop :].reshape(len(W), -1, v.shape[1])
+            B = weights[:, 0] + np.einsum("zsu,ws->wzu", weights[:, 1:], s)
+            z += np.einsum("wzu,wu->wz", np.clip(B, limits[0], limits[1]) - B, v)
+        if relift:
+            z = phi(phi.recover(z.T)).T
+    return signals, z
+
+
+def _points(regressors: Regressors, z: Array, v: Array) -> Array:
+    frame = regressors.frame
+    return np.vstack([frame.observables.recover(z.T), (v + frame.u_op).T])
+
+
+def _size(regressors: Regressors, relift: bool) -> int:
+    """Return how many values one step of one window takes."""
+    frame = regressors.frame
+    nonlinear = len(list(regressors.scheduling or ())) + relift * len(frame.observables)
+    return len(regressors.names) + len(frame.states) * nonlinear
 
 
 def _places(record: Record, steps: int, size: int) -> tuple[np.ndarray, np.ndarray]:

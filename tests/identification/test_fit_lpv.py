@@ -6,6 +6,7 @@ import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import pykoopctl as kc
 from tests.identification.data import excited, filtered, measured
@@ -82,3 +83,31 @@ def test_the_region_of_a_model_with_feedthrough_is_in_its_own_state():
     lpv = kc.fit_lpv(measured(y, u), feedthrough=True)
     state = y - 2 * (u - lpv.operating_point.inputs)
     assert_allclose(kc.data_region(measured(y, u), model=lpv).bounds["y"], [min(state), max(state)])
+
+
+def oversampled(noise):
+    """Return a slow linear plant's data, in which y and its delayed copies nearly agree."""
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, 50), 20)
+    y = signal.lfilter([0, 0.005, 0.005], [1, -1.9, 0.91], u)
+    return measured(y + rng.normal(0, noise, 1000), u)
+
+
+@pytest.mark.parametrize("delays", [2, 12])
+def test_delays_do_not_inflate_the_bound(delays, tmp_path):
+    data = oversampled(1e-3)
+    lpv = kc.fit_lpv(data, delays=delays)
+    bilinear = kc.fit_lpv(data, delays=delays, scheduling=list(lpv.observables.states))
+    assert kc.validate(lpv, data).rmse == pytest.approx(kc.validate(bilinear, data).rmse)
+    kc.save(lpv, tmp_path / "lpv.json")
+    model = kc.l2_optimal(kc.load(tmp_path / "lpv.json"), kc.data_region(data, model=lpv))
+    assert model.certificate.gamma < 0.1 * kc.norm(model, "inf")
+    assert model.certificate.verify()
+
+
+def test_an_exact_fit_with_delays_stays_bilinear_far_from_the_data():
+    law = {"y": "1.6*y - 0.65*w + (0.05 + 0.1*(y - w))*u", "w": "y"}
+    plant = kc.plant(law, inputs=["u"], dt=True)
+    small, large = (excited(plant, size=size, x0=[0, 0]) for size in (0.1, 1))
+    lpv = kc.fit_lpv(measured(small.x[0], small.u), delays=1)
+    assert kc.validate(lpv, measured(large.x[0], large.u)).fit == pytest.approx(100)

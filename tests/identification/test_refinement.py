@@ -6,10 +6,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, signal
 
 import pykoopctl as kc
+from pykoopctl.identification import refinement
+from pykoopctl.identification.fit_lpv import _saturating, lpv_problem
 from pykoopctl.identification.regression.coordinates import framed
 from pykoopctl.identification.regression.regressors import Regressors
 from pykoopctl.identification.regression.scheduling import read_scheduling
-from pykoopctl.identification.simulation_error import Windows
+from pykoopctl.identification.simulation_error import Windows, free_run_errors
 from tests.identification.data import excited, filtered, measured
 
 
@@ -73,3 +75,40 @@ def test_the_gradient_is_that_of_the_cost(relift, scheduled):
     W, step = 0.2 * rng.normal(size=(2, 7, len(regressors.names)))
     slope = (windows.cost(W + 1e-6 * step)[0] - windows.cost(W - 1e-6 * step)[0]) / 2e-6
     assert np.vdot(windows.cost(W)[1], step) == pytest.approx(slope, rel=1e-5)
+
+
+def awkward(seed, outputs):
+    """Return data that no small model fits, on which short windows mislead."""
+    rng = np.random.default_rng(seed)
+    u = np.repeat(rng.normal(size=30), 4)
+    y = np.array([signal.lfilter([0, 1], np.poly(rng.uniform(-0.5, 0.95, 3)), u) for _ in outputs])
+    y = np.tanh(y / y.std(axis=1, keepdims=True)) + 0.02 * rng.normal(size=y.shape).cumsum(axis=1)
+    return measured(y, u)
+
+
+@pytest.mark.filterwarnings("ignore::pykoopctl.KoopmanWarning")
+@pytest.mark.parametrize(
+    ("fit", "outputs", "relift", "seed"),
+    [(kc.edmd, "ab", False, 9), (kc.edmd, "a", True, 23), (kc.fit_lpv, "a", False, 19)],
+)
+def test_no_output_runs_free_worse_than_without_it(fit, outputs, relift, seed):
+    data = kc.cut(awkward(seed, outputs), 70)
+    observables = ["y**2"] if relift else None
+    plain = fit(data, observables, delays=1)
+    model = fit(data, observables, delays=1, refine=3, relift=relift)
+    before, after = (kc.validate(m, data, relift=relift).rmse for m in (plain, model))
+    assert np.all(after < before)
+
+
+def test_the_free_run_that_it_judges_by_is_that_of_validate():
+    data = kc.cut(measured(*filtered([0.1, 0.01], [1, -1.8, 0.82], 4500, noise=0.01)), 4300)
+    problem = _saturating(lpv_problem(data, None, delays=2, feedthrough=True))
+    found = free_run_errors(problem.regressors, problem.weights(), False)
+    assert_allclose(found, kc.validate(kc.fit_lpv(data, delays=2, feedthrough=True), data).rmse)
+
+
+def test_it_says_when_it_keeps_the_one_step_fit(monkeypatch):
+    data = measured(*filtered([0, 1], [1, -0.9], 100, noise=0.01))
+    monkeypatch.setattr(refinement, "_descent", lambda problem, W, *_: -W)
+    with pytest.warns(kc.KoopmanWarning, match="so that fit is kept"):
+        assert_array_equal(kc.edmd(data, refine=5).A, kc.edmd(data).A)

@@ -49,8 +49,8 @@ def test_bad_snapshots(arguments, options, match):
         (DATA, {"observables": ["level**2"]}, "level"),
         (measured(Y, 0 * U + 0.1), {}, "u is constant"),
         (measured([Y, Y], U), {"delays": 2}, "y2 is constant in them, or a combination"),
-        (measured(Y, [U, 2 * U]), {}, "u2 is constant"),
-        (measured(Y, np.sin(np.arange(60))), {"delays": 3}, "u is constant"),
+        (measured(Y, [U, 2 * U]), {}, "u2 follows from"),
+        (measured(Y, np.sin(np.arange(60))), {"delays": 3}, "u follows from"),
         (measured(Y, np.sin(np.arange(60))), {"delays": 1, "feedthrough": True}, "a feedthrough"),
         (measured(Y[:3], U[:3]), {}, "2 steps, too few"),
         (measured(Y[:1], U[:1]), {}, "no two samples"),
@@ -106,3 +106,12 @@ def test_the_way_out_of_duplicate_and_constant_columns_works(options):
     with pytest.warns(kc.KoopmanWarning, match="gain from u2:"):
         model = kc.edmd(data, **options)
     assert kc.validate(model, data).rmse == pytest.approx([expected] * 2)
+
+
+@pytest.mark.parametrize(("numerator", "delays"), [([1, -0.9], 1), ([1, -0.9], 3), ([2, -1.2], 0)])
+def test_an_output_that_holds_the_newest_input_is_pointed_to_feedthrough(numerator, delays):
+    data = measured(*filtered(numerator, [1, -0.6]))
+    with pytest.raises(kc.KoopmanError, match=r"u follows from .* pass feedthrough=True"):
+        kc.edmd(data, delays=delays)
+    with pytest.warns(kc.KoopmanWarning, match="pass feedthrough=True"):
+        kc.edmd(data, delays=delays, ridge=1e-9)

@@ -10,7 +10,11 @@ from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.identification.data.records import delayed_names
 from pykoopctl.identification.regression.least_squares import LeastSquares, dependent_columns
-from pykoopctl.identification.regression.one_step_error import STEP_TEST, Regression
+from pykoopctl.identification.regression.one_step_error import (
+    STEP_TEST,
+    Regression,
+    direct_response,
+)
 
 #: A gain of which the data set less than this share is not theirs.
 _LEAST_SHARE = 0.75
@@ -22,7 +26,7 @@ _FAINT, _ROUNDING = 1e-2, 1e-4
 _TIED = (
     "such an input is constant, or follows from the states or the other inputs, as under pure "
     "feedback, where the poles are not determined either. Record data in which it varies on its "
-    f"own. {STEP_TEST}"
+    "own."
 )
 _HELD = (
     "a constant input cannot show how B varies, and that is then confused with A. Pass "
@@ -59,8 +63,9 @@ def _causes(problem: Regression, A: Array | None) -> Iterator[tuple[str, str]]:
     for i, name in enumerate(inputs):
         own = np.arange(regressors.lifted.stop + i, X.shape[1], len(inputs))  # With its products.
         order = np.append(np.setdiff1d(unknown, own), own[0])
+        hint = STEP_TEST if regressors.record.held[i] else direct_response(regressors.record)
         if singular and len(order) - 1 in dependent_columns(X[:, order]):
-            yield name, _TIED
+            yield name, f"{_TIED} {hint}".strip()
         elif singular and len(own) > 1 and regressors.record.held[i]:
             yield name, _HELD
         elif solver.regularised and lost(solver)[i]:
@@ -68,7 +73,7 @@ def _causes(problem: Regression, A: Array | None) -> Iterator[tuple[str, str]]:
         elif lost(faint)[i]:
             needed = 10 if lost(rounding)[i] else 4 * np.sqrt(len(own) / problem.steps)
             if _effect(problem, A, own) < needed:
-                yield name, _DROWNED
+                yield name, f"{_DROWNED} {hint}".strip()
 
 
 def _shares(problem: Regression, solver: LeastSquares, unknown: np.ndarray) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.identification.data.records import chunks
+from pykoopctl.identification.data.records import Record, chunks
 from pykoopctl.identification.regression.coordinates import (
     with_constant_observable,
     without_constant_term,
@@ -101,21 +101,38 @@ class Regression:
         for column in columns[dependent_columns(self.X[:, columns])]:
             if not _may_repeat(self.regressors, column):
                 raise InputError(
-                    f"The data do not determine the model: {self.regressors.names[column]} is "
-                    "constant in them, or a combination of other signals and observables. Leave "
-                    "it out, or record data in which it varies on its own. "
-                    + _way_out(self.regressors, column)
+                    f"The data do not determine the model: {self.regressors.names[column]} "
+                    + _cause_and_way_out(self.regressors, column)
                 )
 
 
-def _way_out(regressors: Regressors, column: int) -> str:
+def _cause_and_way_out(regressors: Regressors, column: int) -> str:
     """Advise regularisation only where it would not make up a gain."""
     record, index = regressors.record, column - regressors.lifted.stop
+    if 0 <= index < len(record.inputs) and not record.held[index]:
+        return (
+            "follows from the other signals in them, as under pure feedback. Leave it out, or "
+            f"record data in which it varies on its own. {direct_response(record)}"
+        ).strip()
+    cause = (
+        "is constant in them, or a combination of other signals and observables. Leave it out, or "
+        "record data in which it varies on its own."
+    )
     if index >= len(record.inputs):
-        return "Or pass a shorter scheduling=, such as [] for a constant B, or ridge= or rank=."
+        return (
+            f"{cause} Or pass a shorter scheduling=, such as [] for a constant B, or ridge= or "
+            "rank=."
+        )
     if record.held.any() and record.delays:
-        return f"{STEP_TEST} With delays, the data must begin before the step."
-    return STEP_TEST if index >= 0 or record.held.any() else "Or pass ridge= or rank=."
+        return f"{cause} {STEP_TEST} With delays, the data must begin before the step."
+    return f"{cause} {STEP_TEST if record.held.any() else 'Or pass ridge= or rank=.'}"
+
+
+def direct_response(record: Record) -> str:
+    """Offer feedthrough: an output that holds the newest input ties it just as feedback does."""
+    if record.edges is None or record.feedthrough is not None:
+        return ""
+    return "If an output responds within the sample, pass feedthrough=True."
 
 
 def solver_for(ridge: Any, rank: Any, intercept: bool) -> LeastSquares:
