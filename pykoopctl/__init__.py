@@ -22,6 +22,7 @@ from pykoopctl.identification.data.decimation import decimate
 from pykoopctl.identification.data.snapshots import snapshots
 from pykoopctl.identification.edmd import edmd
 from pykoopctl.identification.fit_lpv import fit_lpv
+from pykoopctl.identification.identify import identify
 from pykoopctl.lifting.lift import lift
 from pykoopctl.lifting.linearize import linearize
 from pykoopctl.loops.basins.basin import Basin
@@ -70,6 +71,7 @@ __all__ = [
     "gallery",
     "grid",
     "h2_optimal",
+    "identify",
     "kalman",
     "l2_optimal",
     "lift",

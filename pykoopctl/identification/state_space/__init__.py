@@ -1,0 +1,1 @@
+"""A small state-space model from input-output data, as `identify` finds it."""

@@ -1,0 +1,1 @@
+"""The choice of order, dead time, feedthrough and nonlinear terms."""

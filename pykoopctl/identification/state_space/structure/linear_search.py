@@ -1,0 +1,129 @@
+"""The order, dead time and feedthrough of the linear model."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pykoopctl.identification.state_space.fitting.budget import Budget
+from pykoopctl.identification.state_space.fitting.levenberg_marquardt import (
+    NEGLIGIBLE,
+    ShootingFit,
+    descended,
+    raced,
+)
+from pykoopctl.identification.state_space.fitting.lure_system import LureSystem
+from pykoopctl.identification.state_space.fitting.transfer import driven
+from pykoopctl.identification.state_space.structure.brief import SEARCHED_ORDER, Brief
+from pykoopctl.identification.state_space.structure.dead_time import scanned
+from pykoopctl.identification.state_space.structure.orders import (
+    with_a_state_less,
+    with_another_state,
+)
+from pykoopctl.identification.state_space.structure.screening import Screen
+from pykoopctl.identification.state_space.structure.subspace import Subspace, mirrored
+
+#: A sweep stops once so many orders in a row have brought nothing.
+_PATIENCE = 3
+
+
+def linear_fits(brief: Brief, budget: Budget) -> list[ShootingFit]:
+    """Return the best fit of each structure that was tried, best first."""
+    direct = brief.feedthrough is not False and len(brief.log.u) > 0
+    plain = _Sweep(brief, brief.least_dead_time, direct)
+    fits = plain.run(budget.part(0.4))
+    if brief.dead_time is None and not budget.spent:
+        delayed = _likely_dead_time(plain, budget.part(0.3))
+        if delayed != plain.dead_time:
+            fits += _Sweep(brief, delayed, direct).run(
+                budget.part(0.5), plain.best.system.order + 1
+            )
+    best = min(fits, key=lambda fit: fit.merit)
+    # A state more can stand in for a sample of dead time, so the order below is tuned as well.
+    below = [fit for fit in fits if fit.system.order == best.system.order - 1]
+    for fit in best, *sorted(below, key=lambda fit: fit.merit)[:1]:
+        fits += _tuned(fit, brief, budget.part(0.7))
+    unique = {_structure(fit): fit for fit in sorted(fits, key=lambda fit: -fit.merit)}
+    return sorted(unique.values(), key=lambda fit: fit.merit)
+
+
+def _structure(fit: ShootingFit) -> tuple[object, ...]:
+    return fit.system.order, fit.runs.dead_time, fit.system.feedthrough
+
+
+def _likely_dead_time(plain: "_Sweep", budget: Budget) -> tuple[int, ...]:
+    """Try what a scan at each rate suggests, on a model of low order."""
+    brief, runs = plain.brief, plain.brief.log.runs(plain.dead_time, plain.brief.samples)
+    guesses = {scanned(runs, stride) for stride in brief.strides} - {plain.dead_time}
+    if not guesses:
+        return plain.dead_time
+    order = brief.order or min(1 + len(runs.y), plain.best.system.order)
+    fits = [
+        _Sweep(brief, guess, plain.feedthrough).fitted(order, budget) for guess in sorted(guesses)
+    ]
+    return brief.with_best_dead_time(min(fits, key=lambda fit: fit.promise), budget).runs.dead_time
+
+
+def _tuned(fit: ShootingFit, brief: Brief, budget: Budget) -> list[ShootingFit]:
+    """Return the fit with its best dead time, with and without feedthrough."""
+    fits = [fit := brief.with_best_dead_time(fit, budget.part(0.4))]
+    may_drop = brief.feedthrough is None and fit.system.feedthrough
+    if may_drop and (proper := driven(replace(fit.system, feedthrough=False), fit.runs, budget)):
+        proper = descended(proper, 20, budget)
+        fits += [proper, brief.with_best_dead_time(proper, budget)]
+    return fits
+
+
+@dataclass
+class _Sweep:
+    """The best fit of each order, for one dead time."""
+
+    brief: Brief
+    dead_time: tuple[int, ...]
+    feedthrough: bool
+    fits: dict[int, ShootingFit] = field(default_factory=dict)
+    _subspaces: list[Subspace] = field(default_factory=list)
+
+    @property
+    def best(self) -> ShootingFit:
+        return min(self.fits.values(), key=lambda fit: fit.merit)
+
+    def run(self, budget: Budget, top: int = SEARCHED_ORDER) -> list[ShootingFit]:
+        """Go up the orders, each started from the one below too, and come down again."""
+        upwards = budget.part(0.8)
+        for order in [self.brief.order] if self.brief.order else range(1, top + 1):
+            if self.fits and (upwards.spent or not self._may_gain(order)):
+                break
+            self.fits[order] = self.fitted(order, upwards)
+        for order in sorted(self.fits, reverse=True)[:-1]:
+            if not budget.spent and (reduced := with_a_state_less(self.fits[order])):
+                reduced = descended(reduced, 12, budget)
+                if reduced.promise < self.fits[order - 1].promise - 1e-3:
+                    self.fits[order - 1] = reduced
+        return list(self.fits.values())
+
+    def _may_gain(self, order: int) -> bool:
+        best, last = self.best, self.fits[order - 1]
+        near = order <= min(best.system.order + _PATIENCE, SEARCHED_ORDER)
+        return near and 6 * last.system.size < last.runs.y.size and best.errors.max() > NEGLIGIBLE
+
+    def fitted(self, order: int, budget: Budget) -> ShootingFit:
+        starts = self._starts(order, budget)
+        if below := self.fits.get(order - 1):
+            starts.insert(0, with_another_state(Screen(below, budget)))
+        return raced(starts, budget, ((3, 4), (1, 30)))[0]
+
+    def _starts(self, order: int, budget: Budget) -> list[ShootingFit]:
+        """Return first guesses, best first. One, a set of lags, needs nothing of the data."""
+        brief, runs = self.brief, self.brief.runs(self.dead_time)
+        self._subspaces = self._subspaces or brief.subspaces(self.dead_time)
+        guesses = [guess for subspace in self._subspaces for guess in subspace.dynamics(order)]
+        lags = np.exp(-np.geomspace(0.5, 4, order) / brief.log.pace)
+        guesses.append((np.diag(lags), np.cos(np.outer(range(len(runs.y)), range(1, order + 1)))))
+        most = math.exp((10 if math.isfinite(brief.horizon) else 0.5) / runs.longest)
+        systems = [
+            LureSystem.linear(mirrored(A, most), C, len(runs.u), self.feedthrough)
+            for A, C in guesses
+        ]
+        starts = [fit for system in systems if (fit := driven(system, runs, budget))]
+        return sorted(starts, key=lambda fit: fit.error)

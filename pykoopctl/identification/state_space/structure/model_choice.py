@@ -1,0 +1,101 @@
+"""The whole search: on long runs, on short ones where those fail, and at last on all the data."""
+
+import math
+from dataclasses import dataclass, replace
+
+from pykoopctl.identification.state_space.fitting.budget import Budget
+from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit, descended
+from pykoopctl.identification.state_space.fitting.transfer import (
+    lengthened,
+    restarted,
+    transferred,
+)
+from pykoopctl.identification.state_space.structure.brief import Brief
+from pykoopctl.identification.state_space.structure.linear_search import linear_fits
+from pykoopctl.identification.state_space.structure.nonlinear_search import nonlinear_fits
+from pykoopctl.identification.state_space.structure.subspace import growth_of
+
+#: A nonlinear model must validate better than the linear one by this share, beyond its price.
+MARGIN = 0.03
+#: An error of this share of the spread is a poor fit.
+POOR = 0.3
+#: A plant is unstable if it grows by e to this power over the data; a run spans about as much.
+_GROWTH = 4.0
+#: The last fit, on all data, holds at most this many derivatives.
+_MOST_VALUES = 25_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The fits that were `tried`, the two of them that won, and those two on all the data."""
+
+    tried: list[ShootingFit]
+    winners: tuple[ShootingFit, ShootingFit]
+    linear: ShootingFit
+    best: ShootingFit
+    #: The length of the runs, if whole episodes cannot be simulated.
+    horizon: float
+
+
+def choose(brief: Brief, nonlinear: bool, budget: Budget) -> Choice:
+    searching = budget.part(0.75 if len(brief.log) > brief.samples else 0.97)
+    brief, linear = _linear(brief, searching.part(0.35 if nonlinear else 1.0))
+    others: list[ShootingFit] = []
+    if nonlinear:
+        brief, linear, others = _nonlinear(brief, linear, searching.part(1.0, "nonlinear terms"))
+    best = min(others, key=lambda fit: fit.merit, default=linear[0])
+    best = best if best.merit < linear[0].merit - MARGIN else linear[0]
+    lti = _finished(linear[0], brief, budget.part(0.25, "all data"))
+    plant = _finished(best, brief, budget.part(1.0, "all data")) if best.system.terms else lti
+    return Choice([*linear, *others], (linear[0], best), lti, plant, brief.horizon)
+
+
+def _linear(brief: Brief, budget: Budget) -> tuple[Brief, list[ShootingFit]]:
+    """Fit whole episodes and, if the plant may be unstable, runs over which it grows little."""
+    longest = brief.runs(brief.least_dead_time).longest
+    rate = max(subspace.growth for subspace in brief.subspaces(brief.least_dead_time))
+    if rate * longest < 2 * _GROWTH:
+        return brief, linear_fits(brief, budget)
+    stable = linear_fits(brief, budget.part(0.4))
+    short = replace(brief, horizon=max(_GROWTH / rate, 12))
+    free = linear_fits(short, budget)
+    grows = growth_of(free[0].system.A) * longest > 2 * _GROWTH
+    if grows and free[0].error < 0.7 * restarted(stable[0], short.horizon).error:
+        return short, free
+    return brief, stable
+
+
+def _nonlinear(
+    brief: Brief, linear: list[ShootingFit], budget: Budget
+) -> tuple[Brief, list[ShootingFit], list[ShootingFit]]:
+    """Return the brief whose runs serve best, with the linear and the nonlinear fits on them.
+
+    If a linear model soon loses the data, whole runs tell little of which term is missing. The
+    search is then repeated on short runs, and its result is fitted to ever longer ones.
+    """
+    short = replace(brief, horizon=max(3 * brief.log.pace_of_response, 30))
+    may_help = math.isinf(brief.horizon) and linear[0].runs.longest > 4 * short.horizon
+    risky = may_help and linear[0].error > POOR
+    fits = nonlinear_fits(linear, brief, budget.part(0.55 if risky else 1.0))
+    best = min([*linear, *fits], key=lambda fit: fit.merit)
+    if not may_help or budget.spent or best.error < 0.05 or best.memory < 3:
+        return brief, linear, fits
+    local = [descended(restarted(fit, short.horizon), 10, budget) for fit in linear[:8]]
+    local.sort(key=lambda fit: fit.merit)
+    found = sorted(nonlinear_fits(local, short, budget.part(0.75)), key=lambda fit: fit.merit)
+    for fit in found[:2]:
+        if whole := lengthened(fit, brief.runs(fit.runs.dead_time), budget):
+            fits.append(descended(whole, 30, budget))
+    best = min([*linear, *fits], key=lambda fit: fit.merit)
+    if found and best.error > POOR and found[0].error < 0.4 * restarted(best, short.horizon).error:
+        return short, local, found
+    return brief, linear, fits
+
+
+def _finished(fit: ShootingFit, brief: Brief, budget: Budget) -> ShootingFit:
+    """Refine on as much of the log as memory allows. If it diverges there, the fit stays."""
+    most = max(_MOST_VALUES / (len(fit.system.free) * len(fit.runs.y)), brief.samples)
+    if len(brief.log) > brief.samples:
+        runs = brief.log.runs(fit.runs.dead_time, most).cut(brief.horizon)
+        fit = replace(transferred(fit, runs) or fit, damping=1e-8)
+    return descended(replace(fit, converged=False), 100, budget, tolerance=1e-4).normalised()

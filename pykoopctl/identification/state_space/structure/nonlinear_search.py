@@ -1,0 +1,136 @@
+"""A best-first search over nonlinear terms, and over the order once they are in."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pykoopctl.identification.state_space.fitting.budget import Budget
+from pykoopctl.identification.state_space.fitting.levenberg_marquardt import (
+    NEGLIGIBLE,
+    ShootingFit,
+    raced,
+)
+from pykoopctl.identification.state_space.structure.brief import SEARCHED_ORDER, Brief
+from pykoopctl.identification.state_space.structure.new_terms import (
+    widened,
+    with_another_shape,
+    with_another_term,
+)
+from pykoopctl.identification.state_space.structure.orders import (
+    with_a_state_less,
+    with_another_state,
+)
+from pykoopctl.identification.state_space.structure.screening import Screen
+
+#: The search ends when the neighbours of so many fits in a row have brought nothing.
+_PATIENCE = 4
+_SEEDS = 5
+_HEATS = ((99, 3), (5, 5), (2, 12), (1, 40))
+
+
+def nonlinear_fits(linear: list[ShootingFit], brief: Brief, budget: Budget) -> list[ShootingFit]:
+    """Return the nonlinear fits that won a round, in the order in which they were found.
+
+    A nonlinearity disguises the order, so the search starts from several `linear` fits.
+    """
+    search, first = _Search(brief, budget), budget.part(0.35)
+    heirs = [found[0] for seed in _seeds(linear) if (found := search.expand(seed, first))]
+    record = min(fit.merit for fit in linear)
+    second = budget.part(0.3)
+    for heir in sorted(heirs, key=lambda fit: fit.merit)[:3]:
+        if heir.merit < record:
+            search.expand(heir, second)
+    record, idle = min(fit.merit for fit in [*linear, *search.fits]), 0
+    while search.open and idle < _PATIENCE and not budget.spent:
+        fit = min(search.open, key=lambda fit: fit.merit)
+        search.expand(fit, budget)
+        least = min(other.merit for other in search.fits)
+        # With no term that pays, or no error left to remove, one more round is enough.
+        hopeless = least > record + 1e-9 or fit.errors.max() < NEGLIGIBLE
+        idle = 0 if least < record - 0.005 else idle + (_PATIENCE if hopeless else 1)
+        record = min(record, least)
+    return search.fits
+
+
+def _seeds(linear: list[ShootingFit]) -> list[ShootingFit]:
+    """Return the best fit, and then the orders without dead time that brought most."""
+    best = min(linear, key=lambda fit: fit.merit)
+    least = min(fit.runs.dead_time for fit in linear)
+    by_order = {
+        fit.system.order: fit
+        for fit in sorted(linear, key=lambda fit: -fit.merit)
+        if fit.runs.dead_time == (best.runs.dead_time if _needs_delay(linear) else least)
+    }
+
+    def gain(order: int) -> float:
+        below = by_order.get(order - 1)
+        return (below.promise - by_order[order].promise) if below else 0.1
+
+    others = [by_order[order] for order in sorted(by_order, key=gain, reverse=True)]
+    return [best, *(fit for fit in others if fit is not best)][:_SEEDS]
+
+
+def _needs_delay(linear: list[ShootingFit]) -> bool:
+    prompt = [fit.merit for fit in linear if not any(fit.runs.dead_time)]
+    return min(prompt, default=np.inf) > min(fit.merit for fit in linear) + 0.1
+
+
+@dataclass
+class _Search:
+    brief: Brief
+    budget: Budget
+    fits: list[ShootingFit] = field(default_factory=list)
+    #: The fits whose neighbours have not been tried.
+    open: list[ShootingFit] = field(default_factory=list)
+    _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+
+    def expand(self, fit: ShootingFit, allowance: Budget) -> list[ShootingFit]:
+        """Race the neighbours of a fit, unless the `allowance` is spent. Return the winners."""
+        if allowance.spent:
+            return []
+        self.open = [other for other in self.open if other is not fit]
+        work = self.budget.work
+        winners = raced(self._neighbours(fit.normalised()), self.budget, _HEATS)[:2]
+        if winners and len(winners[0].system.terms) == 1 and winners[0].promise < fit.promise - 0.2:
+            winners[0] = self.brief.with_best_dead_time(winners[0], self.budget)
+        allowance.work -= work - self.budget.work
+        new = [w for w in winners if w.system.terms and not any(_alike(w, f) for f in self.fits)]
+        self.fits += new
+        self.open += new
+        return sorted(new, key=lambda fit: fit.merit)
+
+    def _neighbours(self, fit: ShootingFit) -> list[ShootingFit]:
+        system, screen, log = fit.system, Screen(fit, self.budget), self.brief.log
+        moves: list[ShootingFit | None] = []
+        if sum(len(term.shapes) + 1 for term in system.terms) < log.most_forms:
+            moves += with_another_shape(screen, 3)
+            moves += with_another_term(screen, 4 if system.terms else 6, log.radians, self._rng)
+        if system.terms:
+            wider = [ShootingFit(s, fit.runs, fit.x) for s in widened(system)]
+            moves += sorted(wider, key=_outlook)[:1]
+            moves += _pruned(fit)
+        if system.terms and self.brief.order is None:
+            moves += [with_a_state_less(fit)] if system.order > 1 else []
+            moves += [with_another_state(screen)] if system.order < SEARCHED_ORDER else []
+        return [move for move in moves if move]
+
+
+def _pruned(fit: ShootingFit) -> list[ShootingFit]:
+    """Drop the term that is missed least: later ones may have taken over its work."""
+    count = len(fit.system.terms)
+    fewer = [
+        ShootingFit.of(fit.system.without_term(j), fit.runs, fit.x, rounds=10)
+        for j in range(count if count > 1 else 0)
+    ]
+    return sorted(filter(None, fewer), key=lambda other: other.error)[:1]
+
+
+def _outlook(fit: ShootingFit) -> float:
+    """The promise that a fit would have after a full Gauss-Newton step."""
+    equations = fit.equations()
+    gain = np.sum((equations.gradient @ equations.basis(1e-9)) ** 2) / (equations.r @ equations.r)
+    return fit.promise + np.log1p(-min(gain, 0.999999)) / 2
+
+
+def _alike(first: ShootingFit, second: ShootingFit) -> bool:
+    return first.system.size == second.system.size and abs(first.promise - second.promise) < 2e-3
