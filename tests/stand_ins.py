@@ -8,11 +8,12 @@ from pykoopctl.models.plant import identified
 from pykoopctl.models.provenance import Provenance
 
 
-def marked(equations, outputs, *, inputs=("u",), mean=0.0, spread=1.0, noise=0.0, period=0.0):
+def marked(equations, outputs, *, region=None, mean=0.0, spread=1.0, noise=0.0, period=0.0):
     """Return a plant that counts as identified."""
-    plant = kc.plant(equations, inputs=list(inputs), outputs=outputs, dt=1.0)
+    plant = kc.plant(equations, inputs="u", outputs=outputs, dt=1.0)
     n, p = np.ones(plant.nstates), np.ones(plant.noutputs)
-    return identified(plant, Provenance(mean * n, np.diag(spread**2 * n), noise * p, period * p))
+    provenance = Provenance(mean * n, np.diag(spread**2 * n), noise * p, period * p)
+    return identified(plant, provenance, region)
 
 
 def logged(plant, x0, samples=120, *, u=None, noise=0.0, seed=0):

@@ -51,7 +51,10 @@ class Simulation(Tabular):
             for name, y in self.outputs.items()
         ]
         where = "stays in the region" if left is None else f"leaves the region at time {left:g}"
-        return ["largest error", *labels], rows, [f"The plant {where}."]
+        notes = [f"The plant {where}."]
+        if caveat := next(iter(self._errors.values())).subject.caveat:
+            notes.append(f"The errors are relative to {caveat}.")
+        return ["largest error", *labels], rows, notes
 
     def plot(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot each output of the plant and the models, and then each input."""

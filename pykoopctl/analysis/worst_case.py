@@ -45,13 +45,15 @@ class WorstCase:
     error: Array
     _labels: tuple[str, ...]
     _discount: float | None
+    _caveat: str
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.response, self.ratio))
 
     def __repr__(self) -> str:
         run = f"A run of {len(self.response.t)} samples{self._weighting}"
-        return f"{run} reaches {self.ratio:.6g}; the bound is {self.bound:.6g}."
+        scope = self._caveat and f" Both are relative to {self._caveat}."
+        return f"{run} reaches {self.ratio:.6g}; the bound is {self.bound:.6g}.{scope}"
 
     @property
     def _weighting(self) -> str:
@@ -112,7 +114,8 @@ def worst_case(error: ErrorSystem, p: str = "inf", *, steps: int = 60, seed: int
     )
     ratio, bound = float(run.ratio[0]), float(run.bound[0])
     errors = run.error[:, :count, 0]
-    return WorstCase(found, ratio, bound, errors, error.subject.outputs, error.discount)
+    subject = error.subject
+    return WorstCase(found, ratio, bound, errors, subject.outputs, error.discount, subject.caveat)
 
 
 def _evolved(trials: Trials, rng: np.random.Generator, clock: Clock) -> Array:

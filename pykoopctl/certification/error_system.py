@@ -20,11 +20,11 @@ from pykoopctl.models.certificate import Subject
 from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of, require_lpv
+from pykoopctl.models.provenance import FITTED
 from pykoopctl.models.regions import Region, as_region
 from pykoopctl.symbolic.fields import Field
 from pykoopctl.typing import Numbers, Outputs, RegionLike, Values
 
-_FITTED = "the fitted model, not the plant that the data came from"
 _SAMPLED = "the sampled plant, whose own integration error is not included"
 
 
@@ -174,7 +174,7 @@ def error_system(
         replace(aligned.frame, tangent=frame.tangent if same_rest else None),
         frame.signals,
         labels,
-        _FITTED if inner.fitted else _SAMPLED if inner.sampled else "",
+        FITTED if inner.fitted or frame.provenance else _SAMPLED if inner.sampled else "",
         aligned.trust,
         aligned.obstacles,
     )

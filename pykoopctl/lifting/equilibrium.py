@@ -20,6 +20,7 @@ from pykoopctl.models.discretisation import SampledPlant
 from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Tangent
 from pykoopctl.models.operating_point import pinned_inputs, read_operating_point
+from pykoopctl.models.plant import provenance_of
 from pykoopctl.symbolic.calculus import jacobian_at
 from pykoopctl.symbolic.newton import Balance
 from pykoopctl.symbolic.program import Map, Program
@@ -47,6 +48,8 @@ class Setting:
         """Settle the operating point. The plant is tried at `reach` times the probes' distance."""
         n, rest = plant.nstates, np.zeros(plant.nstates + plant.ninputs)
         given = Dynamics.unexamined(plant)
+        if operating_point is None:
+            operating_point = rest_amid_data(plant, limits)
         if operating_point is not None:
             point = _completed(plant, operating_point, limits)
             rest = np.append(*read_operating_point(point, plant.state_labels, plant.input_labels))
@@ -73,6 +76,29 @@ class Setting:
             if rests and np.isfinite(jacobian := self.jacobian(x)).all():
                 return Tangent(jacobian[:, : len(x)], jacobian[:, len(x) :], self.plant.dt)
         return None
+
+
+def rest_amid_data(
+    system: ct.NonlinearIOSystem, limits: Extent | None = None
+) -> tuple[Array, Array] | None:
+    """Return an equilibrium (x, u) of an identified plant next to the mean of its data.
+
+    The origin means nothing to such a plant. Return None for others, or if none is within `limits`.
+    """
+    if (provenance := provenance_of(system)) is None:
+        return None
+    plant, n, region = Dynamics.unexamined(system), system.nstates, getattr(system, "region", None)
+    balance, ranges = _balance(plant, {}), limits or (region and region.limits(plant.signals))
+    centre = np.mean(ranges, axis=0) if ranges else np.zeros(len(plant.signals))
+    spread = np.sqrt(np.diag(provenance.covariance))
+    # The inputs are the cheapest to move, so that the states stay near their mean.
+    sizes = np.append(spread, 100 * _sizes(centre, ranges, np.arange(n))[n:])
+    for guess in [np.append(provenance.mean, centre[n:]), *_guesses(ranges, len(centre), 1.0)]:
+        root = balance.search(guess, np.flatnonzero(sizes), sizes)
+        inside = limits is None or np.array_equal(np.clip(root.point, *limits), root.point)
+        if root.found and inside:
+            return root.point[:n], root.point[n:]
+    return None
 
 
 def _polished(plant: Dynamics, given: Array, limits: Extent | None) -> Array:

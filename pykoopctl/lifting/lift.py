@@ -27,6 +27,7 @@ from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Equations, Frame
 from pykoopctl.models.lpv import Internals, KoopmanLPV
 from pykoopctl.models.observables import Lifting, Term
+from pykoopctl.models.plant import provenance_of
 from pykoopctl.models.regions import Region, as_region, require_operating_point
 from pykoopctl.symbolic.fields import Opaque, finite_values
 from pykoopctl.symbolic.program import Map, Program
@@ -61,7 +62,8 @@ def lift(
         Where A is fitted, and where a plant with no formula is examined.
     operating_point : control.OperatingPoint, (x, u) or dict, optional
         An equilibrium. The model then runs on Φ(x) - Φ(x_op) and u - u_op. A dict may name just as
-        many signals as there are inputs, and the rest are found.
+        many signals as there are inputs, and the rest are found. For a plant from `identify`, the
+        default is an equilibrium next to the mean of its data.
 
     Examples
     --------
@@ -109,6 +111,7 @@ def lift(
     if isinstance(dynamics.update, Program):
         equations = Equations(dynamics.update, dynamics.inputs, plant.dt, extent)
     frame = Frame(phi, dynamics.inputs, dynamics.outputs, u_op, output.y_op, 0, tangent, equations)
+    frame = replace(frame, provenance=provenance_of(plant))
     B, sampled = input_matrix(dynamics, F, frame, probes), isinstance(plant, SampledPlant)
     traced = bool(dynamics.traced)
     inner = Internals(B, r, dynamics, sampled=sampled, traced=traced, region=region, chosen=chosen)
@@ -166,7 +169,8 @@ def _with_outputs(
         if row in added or readout(at_rest, phi, u_op[:0], probes[:n]).closed[row]:
             raise InputError(
                 f"The output {plant.outputs[row]} depends on the inputs in a way that no constant "
-                "D gives. Make it a function of the states, plus a fixed multiple of the inputs."
+                "D gives. Make it a function of the states, plus a fixed multiple of the inputs. "
+                "For a fit to data, pass dead_time=1 or feedthrough=False to identify()."
             )
         added.add(row)
         observables = [*phi.terms.items, output_term(plant, row, u_op)]

@@ -1,14 +1,18 @@
 """The Jacobian linearisation, as a model that knows its operating point."""
 
+from dataclasses import replace
+
 import control as ct
 import numpy as np
 
 from pykoopctl.errors import InputError
 from pykoopctl.lifting.basis import resolve_observables
-from pykoopctl.lifting.equilibrium import Setting
+from pykoopctl.lifting.equilibrium import Setting, rest_amid_data
 from pykoopctl.models.dynamics import Dynamics
-from pykoopctl.models.frame import Frame
+from pykoopctl.models.frame import Frame, frame_of
 from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.models.plant import provenance_of
+from pykoopctl.symbolic.evaluator import Evaluator
 from pykoopctl.typing import OperatingPoint
 
 
@@ -19,7 +23,8 @@ def linearize(
 
     Unlike the result of `control.linearize`, it keeps its operating point, so that `predict` and
     the controllers work in physical units. Its observables and its outputs are the plant's states.
-    A Python function is called only near the point.
+    A Python function is called only near the point. A plant from `identify` keeps its own outputs,
+    since no sensor gives its states, and by default rests next to the mean of its data.
 
     Parameters
     ----------
@@ -36,8 +41,17 @@ def linearize(
     """
     plant = Dynamics.checked(plant)
     if operating_point is None:
-        operating_point = np.zeros(plant.nstates), np.zeros(plant.ninputs)
-    return jacobian_model(Setting.of(plant, operating_point, None, reach=1e-3))
+        origin = np.zeros(plant.nstates), np.zeros(plant.ninputs)
+        operating_point = rest_amid_data(plant) or origin
+    setting = Setting.of(plant, operating_point, None, reach=1e-3)
+    model = jacobian_model(setting)
+    if (provenance := provenance_of(plant)) is None:
+        return model
+    frame, output = frame_of(model), Evaluator(setting.plant.output, len(setting.plant.signals))
+    C, D = np.hsplit(output.jacobian(frame.rest), [plant.nstates])
+    outputs, y_op = setting.plant.outputs, output.one(frame.rest)
+    frame = replace(frame, outputs=outputs, y_op=y_op, provenance=provenance)
+    return KoopmanStateSpace(model.A, model.B, C, D, plant.dt, frame=frame)
 
 
 def jacobian_model(setting: Setting) -> KoopmanStateSpace:

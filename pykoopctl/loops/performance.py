@@ -17,6 +17,8 @@ from pykoopctl.errors import InputError
 from pykoopctl.loops.rollout import Rollout, run
 from pykoopctl.loops.wiring import Wiring, require_plant
 from pykoopctl.models.operating_point import read_operating_point
+from pykoopctl.models.plant import provenance_of
+from pykoopctl.models.provenance import FITTED
 from pykoopctl.plotting.time_series import plot_runs
 from pykoopctl.simulation.prediction import read_signals
 from pykoopctl.typing import Axes, Bounds, Numbers, OperatingPoint, Values, Weight
@@ -45,6 +47,7 @@ class ControllerComparison(NamedRows):
     _runs: dict[str, list[Rollout]]
     _labels: list[str]
     _bounds: Array
+    _fitted: bool
 
     def plot(self, *, start: int = 0, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot every controller's states and inputs from the initial state number `start`."""
@@ -60,6 +63,7 @@ class ControllerComparison(NamedRows):
             for name, row in self._rows.items()
         ]
         notes = [f"Violations and failures count runs, of {len(next(iter(self._runs.values())))}."]
+        notes += [f"The runs are relative to {FITTED}."] * self._fitted
         for name, runs in self._runs.items():
             notes += [f"{name}, start {i}: {r.failure}" for i, r in enumerate(runs) if r.failure][
                 :1
@@ -146,7 +150,7 @@ def compare_controllers(
         for name, one in controllers.items()
     }
     rows = {name: _scores(some, W, centre, bounds) for name, some in runs.items()}
-    return ControllerComparison(rows, runs, states + inputs, bounds)
+    return ControllerComparison(rows, runs, states + inputs, bounds, bool(provenance_of(plant)))
 
 
 def _shared_point(controllers: Mapping[str, Controller], wirings: Mapping[str, Wiring]) -> Array:

@@ -15,6 +15,8 @@ from pykoopctl.controllers.controller import Controller
 from pykoopctl.controllers.estimation.output_feedback import FilteredObserver
 from pykoopctl.errors import InputError, KoopmanError
 from pykoopctl.models.frame import Framed
+from pykoopctl.models.plant import provenance_of
+from pykoopctl.models.provenance import mean_other_states
 from pykoopctl.simulation.simulator import INTEGRATION
 
 #: python-control keeps the parameters of a call in the system, and before SciPy 1.17 LSODA keeps
@@ -50,6 +52,7 @@ class Wiring:
             sources = [outputs, states, outputs + states]
         source, self.read = _matched(controller._measured, sources, "reads")
         self.reads_outputs = source is not states and bool(outputs)
+        _require_same_states(plant, controller)
         signals, labels = controller._signals, controller.output_labels
         names = [[*labels, *signals.disturbances][j] for j in signals.order]
         _, found = _matched(
@@ -110,6 +113,17 @@ def advance(
     if not run.success:
         raise KoopmanError(f"The plant cannot be integrated past time {run.t[-1]:g}: it diverges.")
     return run.y[:, -1]
+
+
+def _require_same_states(plant: ct.NonlinearIOSystem, controller: Controller) -> None:
+    """The states of a fit are its own, even where another plant has some of the same names."""
+    frame, own = controller._frame, provenance_of(plant)
+    hidden = [name for name in controller._measured if name not in frame.outputs]
+    if frame.provenance and hidden and (own is None or mean_other_states(frame.provenance, own)):
+        raise InputError(
+            f"The controller reads {checks.listing(hidden)} of a fit, and this plant's states "
+            "share only their names. Give it an estimator=, or design it on a model of this plant."
+        )
 
 
 def _common_timebase(plant: Timebase, controller: Timebase) -> Timebase:

@@ -82,7 +82,13 @@ def sample(
     region = as_region(dict.fromkeys(signals, (-1, 1)) if region is None else region, signals)
     points = region.spread(signals, 128)
     dynamics = Dynamics.of(plant, points)
-    substeps, error = choose_substeps(dynamics, points, dt, tolerance)
+    return sampled_with(plant, dt, *choose_substeps(dynamics, points, dt, tolerance))
+
+
+def sampled_with(
+    plant: ct.NonlinearIOSystem, dt: float, substeps: int, error: Array
+) -> SampledPlant:
+    """Return the plant under this many Runge-Kutta steps a sample, which make this `error`."""
     held = _HeldInput(plant.updfcn, dt, substeps)
     sampled = _like(plant, SampledPlant, held, dt, f"{plant.name}_sampled")
     sampled.substeps, sampled.integration_error = substeps, error

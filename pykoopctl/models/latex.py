@@ -43,7 +43,7 @@ def lifting_latex(frame: Frame, A: Array, B: Field, dt: Timebase, kind: str) -> 
         for name, value in zip(frame.inputs, frame.u_op, strict=True)
     ]
     forced = f" + {gain} {_matrix(inputs, 1)}" if m else ""
-    rest = " + r(x)" if kind == "inexact" else ""
+    rest = " + r(x)" if kind.startswith("inexact") else ""
     left = "z^+" if dt else r"\dot z"
     return rf"$${left} = {matrix} z{forced}{rest}, \quad z = {state} \quad \text{{({kind})}}$$"
 

@@ -118,7 +118,10 @@ class KoopmanLPV(ReadOnlyArrays, Framed, ct.NonlinearIOSystem):
         return self.C @ z + self.D @ (u - self._frame.u_op) + self._frame.y_op
 
     def _kind(self) -> str:
-        return "fitted to data" if self._inner.fitted else "exact" if self.exact else "inexact"
+        if self._inner.fitted:
+            return "fitted to data"
+        kind = "exact" if self.exact else "inexact"
+        return f"{kind}, relative to a fit" if self._frame.provenance else kind
 
     def __str__(self) -> str:
         frame = self._frame

@@ -10,6 +10,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.errors import InputError
 from pykoopctl.models.provenance import Provenance
+from pykoopctl.models.regions import Region
 from pykoopctl.symbolic.algebra import as_text
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.parser import parse
@@ -86,9 +87,11 @@ def plant(
     )
 
 
-def identified(system: ct.NonlinearIOSystem, provenance: Provenance) -> ct.NonlinearIOSystem:
-    """Mark a system that `plant` made as fitted to data, and return it."""
-    system.updfcn = replace(system.updfcn, provenance=provenance)
+def identified(
+    system: ct.NonlinearIOSystem, provenance: Provenance, region: Region | None = None
+) -> ct.NonlinearIOSystem:
+    """Mark a system that `plant` made as fitted to data that cover `region`, and return it."""
+    system.updfcn, system.region = replace(system.updfcn, provenance=provenance), region
     return system
 
 
@@ -108,7 +111,7 @@ def _name(label: Any) -> str:
 
 def _compiled(
     equations: Mapping[str, Any], names: list[str], parameters: tuple[str, ...]
-) -> "_Equations":
+) -> "WrittenEquations":
     texts = []
     for state, equation in equations.items():
         if (text := as_text(equation)) is None:
@@ -122,24 +125,27 @@ def _compiled(
         return [parse(text, dict(zip(names, arguments, strict=True))) for text in texts]
 
     try:
-        return _Equations(Program.record(evaluate, len(names)), parameters, str(texts))
+        program = Program.record(evaluate, len(names))
     except NoFormulaError as error:
         raise InputError(f"The equations cannot be used: {error}.") from None
+    return WrittenEquations(program, parameters, tuple(texts), tuple(names))
 
 
 @dataclass(frozen=True, repr=False)
-class _Equations:
+class WrittenEquations:
     """An update or output function, in python-control's form, that runs a program."""
 
     program: Program
     parameters: tuple[str, ...]
-    text: str
+    texts: tuple[str, ...]
+    #: What the texts call the states, the inputs and the parameters.
+    names: tuple[str, ...]
     provenance: Provenance | None = None
     #: On stand-ins it does just what it does on numbers, so its trace needs no comparison.
     is_formula: ClassVar[bool] = True
 
     def __repr__(self) -> str:
-        return self.text
+        return str(list(self.texts))
 
     def __call__(self, t: float, x: Any, u: Any, params: Mapping[str, float]) -> np.ndarray:
         arguments = np.concatenate([np.ravel(x), np.ravel(u), [params[p] for p in self.parameters]])

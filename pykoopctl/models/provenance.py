@@ -2,8 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pykoopctl.checks import Array
 from pykoopctl.read_only import ReadOnlyArrays
+
+#: What every claim about a fit is relative to.
+FITTED = "the fitted model, not the plant that the data came from"
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,3 +28,11 @@ class Provenance(ReadOnlyArrays):
     def of_outputs(self, outputs: list[int]) -> "Provenance":
         """Return the provenance of a model that keeps only these outputs."""
         return replace(self, noise=self.noise[outputs], periods=self.periods[outputs])
+
+
+def mean_other_states(first: Provenance | None, second: Provenance | None) -> bool:
+    """Tell whether two fits give their states different meanings, whatever they call them."""
+    if first is None or second is None:
+        return False
+    own, other = (np.vstack([one.mean, one.covariance]) for one in (first, second))
+    return own.shape != other.shape or not np.allclose(own, other, rtol=1e-9, atol=0)

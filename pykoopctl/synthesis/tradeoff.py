@@ -42,7 +42,11 @@ class Tradeoff(Tabular):
 
     def _table(self) -> tuple[list[str], list[list[str]], list[str]]:
         rows = zip(self.slack, self.gamma, self.misfit, strict=True)
-        return ["slack", "gamma", "misfit"], [[f"{value:.6g}" for value in row] for row in rows], []
+        cells = [[f"{value:.6g}" for value in row] for row in rows]
+        claim = self.models[0].certificate
+        caveat = claim._subject.caveat if claim else ""
+        notes = [f"The bounds are relative to {caveat}."] if caveat else []
+        return ["slack", "gamma", "misfit"], cells, notes
 
 
 def tradeoff(

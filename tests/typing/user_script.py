@@ -82,7 +82,7 @@ def wrong_calls(lpv: kc.KoopmanLPV) -> None:
     kc.l2_optimal(lpv, [(-1, 1), (-1, 1)])  # type: ignore[arg-type]
     kc.l2_optimal(lpv, region, outputs=1)  # type: ignore[arg-type]
     kc.box(x="wide")  # type: ignore[arg-type]
-    kc.predict(lpv, [0, 1], 0, None)  # type: ignore[arg-type]
+    kc.predict(lpv, None, 0, [0])  # type: ignore[arg-type]
     kc.certify(lpv, "inf").verfy()  # type: ignore[attr-defined]
 
 

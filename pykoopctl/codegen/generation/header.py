@@ -12,6 +12,7 @@ from pykoopctl.controllers.estimation.filters import SteadyFilter
 from pykoopctl.controllers.estimation.output_feedback import FilteredObserver
 from pykoopctl.controllers.feedback.static_gain import Feedback
 from pykoopctl.controllers.predictive.receding_horizon import RecedingHorizon
+from pykoopctl.models.provenance import FITTED
 
 _UNITS = (
     "Every signal is in the plant's own units, those of its equations or its data, with no offset "
@@ -66,7 +67,11 @@ def _title(step: Translation, filtered: bool) -> str:
     if dt is True or not dt:
         timing = "Call it at the model's own rate." if dt else "Call it as often as you can."
     effort = step.planning.effort if step.planning else ""
-    return f"{kind}{', with a Kalman filter' * filtered}. {timing} {effort}"
+    origin = ""
+    if step.controller._frame.provenance:
+        origin = f" It was designed on a fit to data: every claim about it is relative to {FITTED}."
+        origin += " It reads that model's states, which need not be measurable." * (not filtered)
+    return f"{kind}{', with a Kalman filter' * filtered}.{origin} {timing} {effort}"
 
 
 def input_bounds(controller: Controller) -> Array:

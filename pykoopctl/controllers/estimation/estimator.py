@@ -11,6 +11,7 @@ from pykoopctl.controllers.estimation.filters import ExtendedFilter, Filter, Sen
 from pykoopctl.controllers.signals import Signals
 from pykoopctl.errors import InputError
 from pykoopctl.models.dynamics import Dynamics
+from pykoopctl.models.provenance import Provenance
 from pykoopctl.models.regions import Region
 from pykoopctl.typing import Numbers
 
@@ -29,6 +30,7 @@ class Estimator:
     #: The operating point [x; u], unless that is left to the controller.
     _rest: Array | None
     _region: Region | None
+    _provenance: Provenance | None
 
     @property
     def L(self) -> Array:

@@ -15,11 +15,13 @@ from pykoopctl.controllers.signals import Signals, linear_model, read_names, sam
 from pykoopctl.controllers.weights import covariance
 from pykoopctl.errors import InputError
 from pykoopctl.lifting.basis import probe_points
+from pykoopctl.lifting.equilibrium import rest_amid_data
 from pykoopctl.lifting.relifting import plant_of_model
 from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Framed, frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of
 from pykoopctl.models.operating_point import read_operating_point
+from pykoopctl.models.plant import provenance_of
 from pykoopctl.symbolic.evaluator import Evaluator
 from pykoopctl.typing import Names, OperatingPoint, Weight
 
@@ -50,6 +52,7 @@ def kalman(
         Outputs or states. By default, the outputs.
     operating_point : control.OperatingPoint, (x, u) or dict, optional
         For a plant: where the filter starts. By default, that of its controller, or the origin.
+        A plant from `identify` starts next to the mean of its data.
     dt : float, optional
         For a continuous-time model: the sampling time. By default, that of its controller.
 
@@ -88,7 +91,10 @@ def kalman(
     sensing = Sensing(names, W, covariance(sensor_noise, names, "sensor_noise", definite=True))
     dt = sampling_time(checks.timebase(model.dt), dt)
     region = internals_of(model).region if isinstance(model, KoopmanLPV) else None
-    estimator = Estimator(states, inputs, names, dt, system, bool(model.dt), sensing, rest, region)
+    fit = frame_of(model).provenance if isinstance(model, Framed) else provenance_of(model)
+    estimator = Estimator(
+        states, inputs, names, dt, system, bool(model.dt), sensing, rest, region, fit
+    )
     if rest is not None or (isinstance(system, Dynamics) and _rests_at_origin(system)):
         _ = estimator.L if dt else estimator._own  # What cannot work is refused now.
     return estimator
@@ -99,6 +105,8 @@ def _plant(model: Any, operating_point: Any) -> tuple[Dynamics, Array | None]:
         return plant_of_model(model), frame_of(model).rest
     states, inputs = Dynamics.checked(model).state_labels, model.input_labels
     rest = None
+    if operating_point is None:
+        operating_point = rest_amid_data(model)
     if operating_point is not None:
         rest = np.concatenate(read_operating_point(operating_point, states, inputs))
     return Dynamics.of(model, _probes(rest, len(states + inputs))), rest

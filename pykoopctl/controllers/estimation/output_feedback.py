@@ -13,6 +13,7 @@ from pykoopctl.controllers.estimation.observer import LiftedState, Observation, 
 from pykoopctl.controllers.linear_law import LinearLaw
 from pykoopctl.controllers.signals import Signals
 from pykoopctl.errors import InputError
+from pykoopctl.models.provenance import mean_other_states
 
 #: The share of each new error that an estimate of the drift takes up, unless the user says.
 DRIFT_SHARE = 0.3
@@ -107,6 +108,11 @@ def _require_match(estimator: Any, signals: Signals, dt: Timebase) -> None:
             f"estimator= has the states {checks.listing(estimator.states)} and the inputs "
             f"{checks.listing(estimator.inputs)}, but the model has {checks.listing(frame.states)} "
             f"and {checks.listing(frame.inputs)}. Build both from the same plant or model."
+        )
+    if mean_other_states(estimator._provenance, frame.provenance):
+        raise InputError(
+            "estimator= and the model come from different fits, whose states share only their "
+            "names. Build both from fit.lti, or both from fit.plant and its liftings."
         )
     if not dt:
         raise InputError("estimator= works from samples, so the controller needs dt=.")

@@ -15,6 +15,7 @@ from pykoopctl.controllers.constraints import Inequality, Limits, read_rows
 from pykoopctl.controllers.predictive.qp import TOLERANCE
 from pykoopctl.controllers.signals import Signals
 from pykoopctl.errors import InfeasibleError, InputError, KoopmanWarning
+from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import internals_of
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.regions import Box
@@ -36,7 +37,7 @@ class Tube:
         subject = on_states.subject
         if not np.allclose(subject.C, frame.observables.recovery, rtol=1e-12, atol=1e-15):
             raise InputError("An output has the name of a state but is not that state; rename it.")
-        if internals_of(lpv).fitted or not subject.has_formulas:
+        if internals_of(lpv).fitted or frame_of(lpv).provenance or not subject.has_formulas:
             warnings.warn(
                 "The tightened bounds are no guarantee: the LPV model is fitted to data, or has "
                 "no formula, so that its tube is sampled. Lift the plant's equations for a proof.",

@@ -11,6 +11,13 @@ from pykoopctl.analysis.tube import MAX_STEPS as MAX_TUBE_STEPS
 from pykoopctl.analysis.verdict import verdict
 from pykoopctl.certification.verification import holds
 from pykoopctl.checks import Array, Timebase
+from pykoopctl.files.models.entries import (
+    read_provenance,
+    read_region,
+    read_text,
+    read_texts,
+    relabel,
+)
 from pykoopctl.files.models.writing import Entries, Model
 from pykoopctl.models.certificate import Certificate, ResidualShare, Subject, Trust
 from pykoopctl.models.dictionaries import require_size
@@ -18,16 +25,13 @@ from pykoopctl.models.frame import Frame, Tangent
 from pykoopctl.models.lpv import Internals, KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.observables import Lifting, Terms
-from pykoopctl.models.regions import Region, as_region, box, grid, points
 from pykoopctl.symbolic.fields import Field, Formula, Opaque, RayMean
 from pykoopctl.symbolic.program import MAX_STEPS, Program, Step
-
-_REGIONS = {"box": box, "grid": grid, "points": points}
 
 
 def from_record(record: Entries) -> Model:
     """Build the model. A damaged record raises `InputError`, or a key, type or value error."""
-    dt, name = checks.timebase(record["dt"]), _text(record["name"])
+    dt, name = checks.timebase(record["dt"]), read_text(record["name"])
     frame = _read_frame(record, dt)
     n, m, p = len(frame.observables), len(frame.inputs), len(frame.outputs)
     A, C, D = (
@@ -43,27 +47,13 @@ def from_record(record: Entries) -> Model:
         fields = _read_field(record["B"], frame, m), _read_residual(record, frame)
         origin = map(bool, (record["fitted"], record["sampled"], record.get("traced")))
         model = KoopmanLPV(A, Internals(*fields, None, *origin), C, D, dt, frame, name)
-    model.update_names(
-        **{kind: list(_texts(record["labels"][kind])) for kind in ("inputs", "outputs", "states")}
-    )
+    relabel(model, record)
     return model
-
-
-def _text(value: Any) -> str:
-    if not isinstance(value, str):
-        raise TypeError(f"{value!r:.30} should be text")
-    return value
-
-
-def _texts(values: Any) -> tuple[str, ...]:
-    if not isinstance(values, list):
-        raise TypeError(f"{values!r:.30} should be a list")
-    return tuple(map(_text, values))
 
 
 def _read_frame(record: Entries, dt: Timebase) -> Frame:
     states, inputs, outputs, texts = (
-        _texts(record[key]) for key in ("states", "inputs", "outputs", "observables")
+        read_texts(record[key]) for key in ("states", "inputs", "outputs", "observables")
     )
     require_size(len(texts))
     point = record["operating_point"]
@@ -85,7 +75,8 @@ def _read_frame(record: Entries, dt: Timebase) -> Frame:
     delays = checks.integer(record["delays"], "delays")
     held = dict(record.get("held", {}))
     held = dict(zip(held, checks.vector(held, list(held), "held"), strict=True))
-    return Frame(phi, inputs, outputs, u_op, y_op, delays, tangent, held=held)
+    provenance = read_provenance(record, states, outputs)
+    return Frame(phi, inputs, outputs, u_op, y_op, delays, tangent, None, held, provenance)
 
 
 def _read_certificate(
@@ -95,7 +86,7 @@ def _read_certificate(
         return checks.positive(value, "A figure of the certificate", or_zero=True)
 
     outputs, share, witnesses = (
-        _texts(record["outputs"]),
+        read_texts(record["outputs"]),
         record["residual_share"],
         record["witnesses"],
     )
@@ -115,9 +106,9 @@ def _read_certificate(
         frame,
         frame.signals,
         outputs,
-        _text(record["relative_to"]),
+        read_text(record["relative_to"]),
         None if compared is None else Trust(checks.integer(compared, "compared")),
-        _texts(record.get("obstacles", [])),
+        read_texts(record.get("obstacles", [])),
     )
     return Certificate(
         gamma=number(record["gamma"]),
@@ -126,7 +117,7 @@ def _read_certificate(
         gap=number(record["gap"]),
         X=checks.matrix(record["X"], A.shape if tube is None else (0, 0), "X"),
         B_hat=B,
-        region=_read_region(record["region"], frame),
+        region=read_region(record["region"], frame.signals),
         method=checks.choice(
             record["method"], ("auto", "polytope", "lfr", "grid", "sampled"), "method"
         ),
@@ -155,10 +146,6 @@ def _read_tube(record: Entries, outputs: int, discrete: bool) -> tuple[Array, fl
     return widths, None if discrete else checks.positive(record["dt"], "The tube's dt")
 
 
-def _read_region(record: Entries, frame: Frame) -> Region:
-    return as_region(_REGIONS[record["kind"]](record["values"]), frame.signals)
-
-
 def _read_residual(record: Entries, frame: Frame) -> Field | None:
     return None if record["residual"] is None else _read_field(record["residual"], frame, 1)
 
@@ -184,7 +171,7 @@ def _read_field(record: Entries, frame: Frame, columns: int) -> Field:
 def _read_program(record: Entries, arity: int, outputs: int) -> Program:
     checks.integer(len(record["steps"]), "The length of a formula", most=MAX_STEPS)
     steps = (
-        Step(_text(op), tuple(map(int, parents)), float(number))
+        Step(read_text(op), tuple(map(int, parents)), float(number))
         for op, parents, number in record["steps"]
     )
     program = Program(arity, tuple(steps), tuple(map(int, record["outputs"])))

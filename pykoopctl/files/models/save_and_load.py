@@ -1,32 +1,37 @@
-"""Save and load models."""
+"""Save and load models and plants."""
 
 import io
 import json
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
+import control as ct
 import numpy as np
 
 from pykoopctl.certification.verification import can_verify
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.files.models.checksum import checksum, is_edited
+from pykoopctl.files.models.plant_file import plant_from_record, plant_record
 from pykoopctl.files.models.reading import from_record
-from pykoopctl.files.models.writing import Entries, Model, plain, to_record
+from pykoopctl.files.models.writing import Entries, plain, to_record
 from pykoopctl.files.paths import as_path, read_file, write_file
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace, without_bound
 
 FORMAT = "pykoopctl-model"
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 256 * 2**20
 
 
-def save(model: KoopmanStateSpace | KoopmanLPV, path: str | os.PathLike[str]) -> None:
-    """Write a model to a JSON file or, if the name ends in ``.mat``, export it for MATLAB.
+def save(model: ct.NonlinearIOSystem, path: str | os.PathLike[str]) -> None:
+    """Write a model or a plant to a JSON file or, if the name ends in ``.mat``, export for MATLAB.
 
-    JSON holds the matrices exactly, with the observables, labels, operating point and
-    certificate. The file is replaced in one step, so a failure leaves any older one whole.
+    Of a Koopman model, JSON holds the matrices exactly, with the observables, labels, operating
+    point and certificate. Of a plant from `plant`, `sample` or `identify`, it holds the equations
+    as text. What was fitted to data stays marked as such, and an identified plant keeps its
+    ``region``. The file is replaced in one step, so a failure leaves any older one whole.
 
     Examples
     --------
@@ -38,17 +43,13 @@ def save(model: KoopmanStateSpace | KoopmanLPV, path: str | os.PathLike[str]) ->
     ...     kc.load(f"{folder}/model.json").certificate.gamma == model.certificate.gamma
     True
     """
-    if not isinstance(model, KoopmanStateSpace | KoopmanLPV):
-        raise InputError(
-            f"save(model, path) takes a Koopman model first, not a {type(model).__name__}."
-        )
-    path, record = as_path(path), to_record(model)
+    record, path = _record(model), as_path(path)
     if path.suffix.lower() == ".mat":
         write_file(path, _matlab(model, record))
         return
-    # Version 2 only adds tubes. Whatever has none is written so that older releases open it.
-    version = VERSION if "tube" in (record.get("certificate") or {}) else 1
-    entries = {"format": FORMAT, "version": version} | record | {"checksum": checksum(record)}
+    entries = (
+        {"format": FORMAT, "version": _version(record)} | record | {"checksum": checksum(record)}
+    )
     lines = (
         f"  {json.dumps(k)}: {json.dumps(v, default=plain, allow_nan=False)}"
         for k, v in entries.items()
@@ -62,8 +63,30 @@ def save(model: KoopmanStateSpace | KoopmanLPV, path: str | os.PathLike[str]) ->
     write_file(path, content)
 
 
-def load(path: str | os.PathLike[str]) -> KoopmanStateSpace | KoopmanLPV:
-    """Read a model that `save` wrote as JSON. No code in the file is ever run.
+def _record(model: Any) -> Entries:
+    if isinstance(model, KoopmanStateSpace | KoopmanLPV):
+        return to_record(model)
+    if isinstance(model, ct.NonlinearIOSystem) and not isinstance(model, ct.StateSpace):
+        return plant_record(model)
+    if hasattr(model, "plant") and hasattr(model, "lti"):
+        raise InputError(
+            "The result of identify() holds two models, and a file holds one. Save fit.plant, "
+            "which keeps the region, or fit.lti."
+        )
+    raise InputError(
+        f"save(model, path) takes a Koopman model or a plant first, not a {type(model).__name__}."
+    )
+
+
+def _version(record: Entries) -> int:
+    """Return the oldest version whose readers take in all of the record."""
+    if record["kind"] == "plant" or "provenance" in record:
+        return 3
+    return 2 if "tube" in (record.get("certificate") or {}) else 1
+
+
+def load(path: str | os.PathLike[str]) -> KoopmanStateSpace | KoopmanLPV | ct.NonlinearIOSystem:
+    """Read a model or a plant that `save` wrote as JSON. No code in the file is ever run.
 
     A certificate is checked again. If it fails, or the file was edited, a warning says so and the
     certificate is void.
@@ -71,12 +94,22 @@ def load(path: str | os.PathLike[str]) -> KoopmanStateSpace | KoopmanLPV:
     path = as_path(path)
     record = _read(path)
     try:
-        model, edited = from_record(record), is_edited(record)
+        build = plant_from_record if record["kind"] == "plant" else from_record
+        model, edited = build(record), is_edited(record)
     except (KeyError, TypeError, ValueError, IndexError, OverflowError) as error:
         cause = f"the entry {error} is missing or unknown" if isinstance(error, KeyError) else error
         raise InputError(
             f"{path} is damaged: {str(cause).rstrip('.')}. Save the model again."
         ) from None
+    if record["kind"] == "plant":
+        if edited:
+            warnings.warn(
+                f"{path} was edited, so it may not be the plant that was saved. If the edit is "
+                "meant, save the plant again.",
+                KoopmanWarning,
+                stacklevel=2,
+            )
+        return model
     if isinstance(model, KoopmanLPV):
         if not edited:
             return model
@@ -121,11 +154,11 @@ def _read(path: Path) -> Entries:
     return record
 
 
-def _matlab(model: Model, record: Entries) -> bytes:
+def _matlab(model: ct.NonlinearIOSystem, record: Entries) -> bytes:
     from scipy.io import savemat
 
-    if isinstance(model, KoopmanLPV):
-        raise InputError("Only an LTI model can be exported to .mat. Save an LPV model as .json.")
+    if record["kind"] != "lti":
+        raise InputError("Only an LTI model can be exported to .mat. Save any other as .json.")
     point = record["operating_point"]
     variables = {name: record[name] for name in ("A", "B", "C", "D", "offset", "recovery")}
     variables |= {

@@ -1,8 +1,10 @@
 """Models as plain values, in the format of docs/formats.md."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
+import control as ct
 import numpy as np
 
 from pykoopctl import checks
@@ -12,6 +14,8 @@ from pykoopctl.models.certificate import Certificate
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of
 from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.models.provenance import Provenance
+from pykoopctl.models.regions import Region
 from pykoopctl.symbolic.fields import Field, Formula, Opaque, RayMean
 from pykoopctl.symbolic.program import Program
 
@@ -35,11 +39,7 @@ def to_record(model: Model) -> Entries:
         "states": frame.states,
         "inputs": frame.inputs,
         "outputs": frame.outputs,
-        "labels": {
-            "inputs": model.input_labels,
-            "outputs": model.output_labels,
-            "states": model.state_labels,
-        },
+        "labels": labels_record(model),
         "delays": frame.delays,
         "observables": list(phi),
         "offset": phi.offset,
@@ -48,6 +48,7 @@ def to_record(model: Model) -> Entries:
         "held": frame.held,
         "tangent": frame.tangent and {"A": frame.tangent.A, "B": frame.tangent.B},
         **{name: checks.real_array(getattr(model, name), f"The model's {name}") for name in "ACD"},
+        **provenance_record(frame.provenance),
     }
     if isinstance(model, KoopmanStateSpace):
         certificate = model.certificate
@@ -67,6 +68,23 @@ def to_record(model: Model) -> Entries:
     return record | flags | {"B": _field(inner.B), "residual": _field(inner.residual)}
 
 
+def labels_record(system: ct.NonlinearIOSystem) -> Entries:
+    return {
+        "inputs": system.input_labels,
+        "outputs": system.output_labels,
+        "states": system.state_labels,
+    }
+
+
+def provenance_record(provenance: Provenance | None) -> Entries:
+    """Return the entry of an identified plant or model, and none for any other."""
+    return {"provenance": asdict(provenance)} if provenance else {}
+
+
+def region_record(region: Region) -> Entries:
+    return {"kind": type(region).__name__.lower(), "values": dict(region.values)}
+
+
 def _certificate(certificate: Certificate) -> Entries:
     subject, share, region = certificate._subject, certificate.residual, certificate.region
     figures = ["gamma", "p", "lower", "gap", "method", "discount", "X"]
@@ -75,7 +93,7 @@ def _certificate(certificate: Certificate) -> Entries:
     if subject.is_opaque and has_tube(certificate):  # They cannot be found again after loading.
         entries["widths"] = [list(map(_finite, row)) for row in final_widths(certificate)]
     return entries | {
-        "region": {"kind": type(region).__name__.lower(), "values": dict(region.values)},
+        "region": region_record(region),
         "C": subject.C,
         "D": subject.D,
         "outputs": subject.outputs,

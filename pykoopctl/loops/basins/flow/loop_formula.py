@@ -15,6 +15,8 @@ from pykoopctl.loops.basins.flow.loop_map import LoopMap
 from pykoopctl.loops.wiring import Wiring
 from pykoopctl.models.discretisation import SampledPlant
 from pykoopctl.models.dynamics import Dynamics
+from pykoopctl.models.plant import provenance_of
+from pykoopctl.models.provenance import FITTED
 from pykoopctl.models.regions import Box
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.program import Map, Program
@@ -165,6 +167,8 @@ def _assumptions(
     compared: int,
 ) -> list[str]:
     notes = ["The plant follows its equations exactly, and no measurement has noise."]
+    if provenance_of(plant):
+        notes.append(f"The proof is relative to {FITTED}.")
     if isinstance(plant, SampledPlant):
         notes.append(
             f"The proof is for the sampled plant, at its samples (dt={plant.dt:g}): the error of "
