@@ -1,13 +1,17 @@
 # %% [markdown]
 # # 1. Why inputs make a Koopman model LPV
 #
-# The right *observables* $z = \Phi(x)$ can make a nonlinear system exactly linear: $z^+ = Az$.
+# *Observables* are functions of the state, such as $x_1^2$. To *lift* a system is to take a list of
+# them, $z = \Phi(x)$, as its new state. The right ones can make a nonlinear system exactly linear,
+# $z^+ = Az$, which is called a Koopman model.
+#
 # It is tempting to add $Bu$ for an input. Here you find out what really has to be added.
 #
 # **Learning goals.** After this exercise you can
 #
 # - lift a polynomial system by hand, with and without its input;
 # - explain why the result is linear parameter-varying (LPV), and what the parameter is;
+# - work out the error that a constant $B$ leaves;
 # - show by experiment that no linear time-invariant (LTI) model of this plant is exact.
 #
 # **How to work.** Run the cells in order, and replace each `...` with your answer. The self-check
@@ -118,6 +122,9 @@ lti = lpv.frozen([0, 0], [0])
 assert lpv is not ... and lti is not ..., "Task 3 is not solved yet: see help(kc.lift)."
 assert isinstance(lpv, kc.KoopmanLPV), "Task 3: lpv should be the result of kc.lift."
 assert list(lpv.observables) == ["x1", "x2", "x1**2"], "Task 3: use the observables of task 1."
+assert np.allclose(lpv.A, A) and all(
+    np.allclose(lpv.B(x, [u]).ravel(), np.ravel(B(x, u))) for *x, u in trials
+), "Task 3: the A and B of lpv are not yours. Lift plant."
 assert isinstance(lti, kc.KoopmanStateSpace), "Task 3: lti should be the result of frozen."
 assert np.allclose(lti.B.ravel(), np.ravel(B([0, 0], 0))), "Task 3: freeze B at x = 0 and u = 0."
 print("Task 3 is right.")
@@ -149,7 +156,49 @@ for name, run in runs.items():
     print(f"{name}: the largest error is {np.abs(run.y - truth.y).max():.2g}")
 
 # %% [markdown]
-# ## Task 4: could a better LTI model be exact?
+# ## Task 4: predict the error on paper
+#
+# The LTI model is $\hat z^+ = A\hat z + \hat Bu$, with $\hat B = B(0, 0)$. Subtract it from the LPV
+# model to get a recursion for the error $e = \Phi(x) - \hat z$.
+#
+# Now hold the input at a constant $u$, and wait until everything has settled. Where does $x_1$ come
+# to rest, and where does $e$? Return the three entries of that $e$, without simulating. The check
+# compares them with long simulations by the library.
+
+
+# %% tags=["task"]
+def settled_error(u):
+    return ...  # three entries
+
+
+# %% [markdown] tags=["solution"]
+# **Solution.** The error obeys $e^+ = Ae + (B(x, u) - \hat B)\,u$: a stable linear system, driven
+# by the part of $B$ that we left out. At rest $x_1 = u/0.3$, which is all that $B$ needs, and
+# $(I - A)\,e = (B - \hat B)\,u$. Written out, $e = (0,\ u^2(u - 0.5)/0.027,\ u^2/0.09)$. So the
+# error in $x_2$ is of second order for small inputs, and grows with the cube of large ones. Every
+# error bound in the later exercises starts from this recursion.
+
+
+# %% tags=["solution"]
+def settled_error(u):
+    left_out = B([u / 0.3, 0], u) - B([0, 0], 0)
+    return np.linalg.solve(np.eye(3) - A, left_out * u)
+
+
+# %% tags=["check"]
+assert settled_error(1) is not ..., "Task 4 is not solved yet: at rest, e+ equals e."
+assert np.size(settled_error(1)) == 3, "Task 4: e has one entry for each observable."
+for u in -0.7, 0.2, 1.1:
+    exact, frozen = (ct.input_output_response(m, np.arange(80), u).x[:, -1] for m in (lpv, lti))
+    wrong = np.flatnonzero(~np.isclose(np.ravel(settled_error(u)), exact - frozen)) + 1
+    assert not wrong.size, (
+        f"Task 4: entry {wrong[0]} is wrong for u = {u}. Take B where the plant rests, and mind "
+        "that A carries old errors forward."
+    )
+print("Task 4 is right.")
+
+# %% [markdown]
+# ## Task 5: could a better LTI model be exact?
 #
 # Perhaps we only chose a poor constant, or too few observables. Test that on the plant itself.
 #
@@ -157,7 +206,7 @@ for name, run in runs.items():
 # initial state. By superposition, $d = y[u] + y[-u] - 2y[0]$ is zero at every step.
 #
 # Compute $d$ for the plant's output $x_2$, with the input `wave` and the initial state `start`.
-# The cell above shows how to simulate the plant.
+# The cell after task 3 shows how to simulate the plant.
 
 # %% tags=["task"]
 defect = ...  # one value for each step
@@ -171,19 +220,19 @@ def x2_under(inputs):
 defect = x2_under(wave) + x2_under(-wave) - 2 * x2_under(0 * wave)
 
 # %% tags=["check"]
-assert defect is not ..., "Task 4 is not solved yet: simulate the plant three times."
-assert np.shape(defect) == t.shape, "Task 4: give one value for each step, for x2 only."
-assert np.allclose(defect[:17], 0), "Task 4: d must be zero before the input acts. Mind the 2."
+assert defect is not ..., "Task 5 is not solved yet: simulate the plant three times."
+assert np.shape(defect) == t.shape, "Task 5: give one value for each step, for x2 only."
+assert np.allclose(defect[:17], 0), "Task 5: d must be zero before the input acts. Mind the 2."
 misses = [kc.predict(lpv, t, u, start).y - kc.predict(lti, t, u, start).y for u in (wave, -wave)]
-assert np.allclose(defect, sum(misses)[1]), "Task 4: simulate the plant, and take its output x2."
-print(f"Task 4 is right: |d| reaches {np.abs(defect).max():.2f}.")
+assert np.allclose(defect, sum(misses)[1]), "Task 5: simulate the plant, and take its output x2."
+print(f"Task 5 is right: |d| reaches {np.abs(defect).max():.2f}.")
 
 # %% [markdown]
 # ## Questions
 #
 # 1. In the figure, the LTI model is exact for $x_1$ throughout, and for $x_2$ until the input
 #    starts. Why?
-# 2. An LTI model of any size predicts the three runs of task 4. How small can its largest error be,
+# 2. An LTI model of any size predicts the three runs of task 5. How small can its largest error be,
 #    at best?
 # 3. Lift the *linear* plant $x^+ = 0.5x + u$ with $\Phi(x) = (x, x^2)$. Is $B$ constant?
 

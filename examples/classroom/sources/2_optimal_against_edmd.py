@@ -14,6 +14,7 @@
 # **Learning goals.** After this exercise you can
 #
 # - fit an EDMD model, synthesise optimal ones, and bound the error of each;
+# - derive the matrix inequality behind such a bound, and check it yourself;
 # - tell a good worst case from a good typical case;
 # - say what a smaller region gains, and what it gives up.
 #
@@ -70,8 +71,10 @@ print("Task 1 is right.")
 
 # %% [markdown]
 # The table bounds each model's error. Its last two columns bound the error's peak by the input's
-# peak: "amplitude" for the whole lifted state, and "peak to peak" for the outputs. The figure shows
-# values that $B(x, u)$ takes in the region, and where each method has put its constant.
+# peak: "amplitude" for the whole lifted state, and "peak to peak" for the outputs. The note below
+# it warns that on so wide a region, the error may be as large as the prediction: the plant is far
+# from linear. The figure shows values that $B(x, u)$ takes in the region, and where each method has
+# put its constant.
 
 # %%
 display(table)
@@ -79,7 +82,86 @@ table.plot_input_matrix()
 plt.show()
 
 # %% [markdown]
-# ## Task 2: a typical run
+# ## Task 2: check the proof yourself
+#
+# Why should you believe $\gamma$? With $D = B(x, u) - \hat B$, the error in the lifted state obeys
+#
+# $$e^+ = Ae + Du, \qquad \varepsilon = Ce, \qquad e_0 = 0.$$
+#
+# Suppose that $V(e) = e^\top Pe$ is never negative, and that for all $e$ and $u$
+#
+# $$V(e^+) - V(e) + \varepsilon^\top\varepsilon - \gamma^2u^2 \le 0.$$
+#
+# On paper, add this up over all steps to see that it proves the $\ell_2$ bound. Then write its left
+# side as $v^\top Mv$, where $v$ stacks $e$ on top of $u$, and return the symmetric matrix $M$. The
+# condition that $M$ has no positive eigenvalue is a *linear matrix inequality* (LMI), because $M$
+# is linear in $P$ and $\gamma^2$. Here $D$ is a 3 by 1 array, and `np.block` joins blocks.
+
+# %%
+A, C = l2.A, l2.C
+
+
+# %% tags=["task"]
+def lmi(P, gamma, D):
+    return ...  # a symmetric 4 by 4 array
+
+
+# %% [markdown] tags=["solution"]
+# **Solution.** In the sum, all values of $V$ cancel but the first, which is zero, and the last,
+# which is not negative. That leaves $\Vert\varepsilon\Vert_2^2 \le \gamma^2\Vert u\Vert_2^2$.
+# Expanding $V(Ae + Du)$ gives
+#
+# $$M = \begin{bmatrix} A^\top PA - P + C^\top C & A^\top PD \\
+# D^\top PA & D^\top PD - \gamma^2 \end{bmatrix}.$$
+
+
+# %% tags=["solution"]
+def lmi(P, gamma, D):
+    return np.block(
+        [[A.T @ P @ A - P + C.T @ C, A.T @ P @ D], [D.T @ P @ A, D.T @ P @ D - gamma**2]]
+    )
+
+
+# %% tags=["check"]
+some_P, some_D = np.array([[4, 1, -1], [1, 3, 2], [-1, 2, 5]]), np.array([[0.3], [-1.1], [0.8]])
+M = lmi(some_P, 3, some_D)
+assert M is not ..., "Task 2 is not solved yet: put Ae + Du into V, and collect the terms."
+assert np.shape(M) == (4, 4) and np.allclose(M, np.transpose(M)), (
+    "Task 2: M must be 4 by 4, and symmetric."
+)
+parts = {"e alone": [1, 1, 1, 0], "u alone": [0, 0, 0, 1], "both e and u": [1, 1, 1, 1]}
+for part, mask in parts.items():
+    for v in mask * np.random.default_rng(1).normal(size=(10, 4)):
+        e, u = v[:3], v[3:]
+        after = A @ e + some_D @ u
+        left_side = after @ some_P @ after - e @ some_P @ e + np.sum((C @ e) ** 2) - 9 * u @ u
+        assert np.isclose(v @ M @ v, left_side), f"Task 2: the terms in {part} are wrong."
+print("Task 2 is right.")
+
+# %% [markdown]
+# An optimal model carries its proof in `certificate`: the bound `gamma`, and a matrix `X` with
+# $P = \gamma X^{-1}$. Put them into your LMI on a grid of the region. (Here $B$ does not depend on
+# $x_2$. The library's own check also covers the points between those of any grid.) Then try to
+# claim 1% less with the same $P$.
+
+# %%
+gamma = l2.certificate.gamma
+P = gamma * np.linalg.inv(l2.certificate.X)
+x1_grid, u_grid = np.linspace(-2.5, 2.5, 21), np.linspace(-1.6, 2.1, 11)
+Ds = [lpv.B([x1, 0], [u]) - l2.B for x1 in x1_grid for u in u_grid]
+
+
+def failures(claim):
+    """Count the points of the grid at which the LMI fails by more than round-off."""
+    return sum(np.linalg.eigvalsh(lmi(P, claim, D)).max() > 1e-6 for D in Ds)
+
+
+print(f"The least eigenvalue of P is {np.linalg.eigvalsh(P).min():.3g}.")
+for claim in gamma, 0.99 * gamma:
+    print(f"With gamma = {claim:.2f}, the LMI fails at {failures(claim)} of {len(Ds)} points.")
+
+# %% [markdown]
+# ## Task 3: a typical run
 #
 # Which model do you expect to predict a fresh input of the same kind as in the data? Decide first.
 # Then use `table.simulate(timepts, inputs, x0)` to run the input `gentle` from the origin, and name
@@ -105,12 +187,12 @@ typical = table.simulate(t, gentle, [0, 0])
 winner = "EDMD"
 
 # %% tags=["check"]
-assert typical is not ... and winner is not ..., "Task 2 is not solved yet: simulate, then choose."
-assert np.array_equal(typical.plant.u[0], gentle), "Task 2: use the input gentle."
-assert not typical.plant.x[:, 0].any(), "Task 2: start from the origin."
+assert typical is not ... and winner is not ..., "Task 3 is not solved yet: simulate, then choose."
+assert np.array_equal(typical.plant.u[0], gentle), "Task 3: use the input gentle."
+assert not typical.plant.x[:, 0].any(), "Task 3: start from the origin."
 errors = rms_errors(typical)
-assert winner == min(errors, key=errors.get), "Task 2: look at rms_errors(typical) again."
-print("Task 2 is right. RMS errors:", errors)
+assert winner == min(errors, key=errors.get), "Task 3: look at rms_errors(typical) again."
+print("Task 3 is right. RMS errors:", errors)
 
 # %%
 typical.plot()
@@ -122,11 +204,11 @@ plt.show()
 # optimal models hedge against $x_1^2 = 6.25$, which never happens here.
 
 # %% [markdown]
-# ## Task 3: a hostile run
+# ## Task 4: a hostile run
 #
 # `kc.worst_case` searches for a run of the true plant, inside the region, with a large ratio
-# $\Vert\varepsilon\Vert_2 / \Vert u\Vert_2$. It takes a model's `kc.error_system`. Attack the EDMD
-# model and the $\ell_2$-optimal one. Each search takes a few seconds.
+# $\Vert\varepsilon\Vert_2 / \Vert u\Vert_2$. It takes a model's `kc.error_system`, which is the
+# recursion of task 2 on a region. Attack the EDMD model and the $\ell_2$-optimal one.
 
 # %% tags=["task"]
 against_edmd = ...
@@ -139,12 +221,12 @@ against_l2 = kc.worst_case(kc.error_system(lpv, l2, region))
 # %% tags=["check"]
 attacks = {"EDMD": against_edmd, "l2-optimal": against_l2}
 for name, attack in attacks.items():
-    assert attack is not ..., f"Task 3 is not solved yet: attack the {name} model."
+    assert attack is not ..., f"Task 4 is not solved yet: attack the {name} model."
     assert np.isclose(attack.bound, table[name]["l2"], rtol=0.01), (
-        f"Task 3: use the error system of the {name} model on region, and the default norm."
+        f"Task 4: use the error system of the {name} model on region, and the default norm."
     )
     print(f"{name}: {attack}")
-print("Task 3 is right.")
+print("Task 4 is right.")
 
 # %% [markdown]
 # Here is the run that was found against EDMD, with all three models.
@@ -164,7 +246,7 @@ plt.show()
 # worst case lies somewhere between the ratio and the bound.
 
 # %% [markdown]
-# ## Task 4: shrink the region
+# ## Task 5: shrink the region
 #
 # Make a box `small` with $|x_1| \le 1$, $|x_2| \le 2$ and $|u| \le 0.8$, and synthesise the
 # $\ell_2$-optimal model `local` on it. Then use `kc.norm(..., "inf")` on an error system to bound
@@ -181,16 +263,16 @@ local = kc.l2_optimal(lpv, small)
 gamma_wide = kc.norm(kc.error_system(lpv, local, region), "inf")
 
 # %% tags=["check"]
-assert ... not in (small, local, gamma_wide), "Task 4 is not solved yet: start with kc.box."
+assert ... not in (small, local, gamma_wide), "Task 5 is not solved yet: start with kc.box."
 both = {"local": local, "wide": l2, "EDMD": edmd}
 on_small, on_wide = kc.compare(lpv, both, small), kc.compare(lpv, both, region)
 assert np.isclose(on_small["local"]["l2"], 7.354, rtol=0.01), (
-    "Task 4: check the bounds of small, and that local is l2-optimal on it."
+    "Task 5: check the bounds of small, and that local is l2-optimal on it."
 )
 assert np.isclose(gamma_wide, on_wide["local"]["l2"], rtol=0.01), (
-    "Task 4: gamma_wide is the bound for local on region, which its certificate does not cover."
+    "Task 5: gamma_wide is the bound for local on region, which its certificate does not cover."
 )
-print("Task 4 is right.")
+print("Task 5 is right.")
 
 # %% [markdown]
 # Compare the bounds on both regions. Then see what the small region's bounds are worth under a step
@@ -211,7 +293,7 @@ plt.show()
 # in $x_2$ breaks through its bound: the promise was only for runs that stay inside.
 
 # %% [markdown]
-# ## Task 5: a compromise
+# ## Task 6: a compromise
 #
 # With `data=` and `slack=`, `kc.l2_optimal` returns the best fit to the data among the models whose
 # $\gamma$ is at most `1 + slack` times the least. Find the one that gives up 30% on `region`.
@@ -223,14 +305,14 @@ blend = ...
 blend = kc.l2_optimal(lpv, region, data=data, slack=0.3)
 
 # %% tags=["check"]
-assert blend is not ..., "Task 5 is not solved yet: see help(kc.l2_optimal)."
+assert blend is not ..., "Task 6 is not solved yet: see help(kc.l2_optimal)."
 blended = kc.compare(lpv, {"blend": blend, "wide": l2, "EDMD": edmd}, region)
 price = blended["blend"]["l2"] / blended["wide"]["l2"]
-assert 1.28 < price < 1.31, f"Task 5: the bound is {price:.2f} times the least, and not 1.3 times."
-print("Task 5 is right. RMS errors:", rms_errors(blended.simulate(t, gentle, [0, 0])))
+assert 1.28 < price < 1.31, f"Task 6: the bound is {price:.2f} times the least, and not 1.3 times."
+print("Task 6 is right. RMS errors:", rms_errors(blended.simulate(t, gentle, [0, 0])))
 
 # %%
-kc.tradeoff(lpv, region, data, slack=[0, 0.15, 0.3, 0.45, 0.6]).plot()
+kc.tradeoff(lpv, region, data, slack=[0, 0.3, 0.6]).plot()
 plt.show()
 
 # %% [markdown]

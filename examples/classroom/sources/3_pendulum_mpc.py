@@ -62,7 +62,8 @@ print("Task 1 is right.")
 # %% [markdown]
 # ## Task 2: a model, and how wrong it can be
 #
-# The derivative of $\sin\theta$ is $\omega\cos\theta$, whose derivative brings in
+# Observables $\Phi(x)$ *close* if, with no input, their next values are linear in their present
+# ones. But the derivative of $\sin\theta$ is $\omega\cos\theta$, whose derivative brings in
 # $\omega^2\sin\theta$, and so on. The search for observables that close fails:
 
 # %%
@@ -115,7 +116,63 @@ axes[0].legend()
 plt.show()
 
 # %% [markdown]
-# ## Task 3: LQR
+# ## Task 3: a tube by hand
+#
+# Find the linearisation's tube yourself. Its matrices $A$ and $B$ miss the plant's next state by
+# $w = f(x, u) - Ax - Bu$. The next cell evaluates $w$ on a grid of the region.
+#
+# Plant and model start from the same state, and get the same inputs. On paper, find a recursion for
+# their difference $e$, and write $e_1$, $e_2$ and $e_3$ in terms of $w_0$, $w_1$ and $w_2$. How
+# large can each entry of $e_k$ be, if every $w_j$ may be *any* column of `misses`? Return these
+# bounds for $k = 0$ to `steps`.
+
+# %%
+grid = np.meshgrid(np.linspace(-1, 1, 11), np.linspace(-2, 2, 5), np.linspace(-4, 4, 5))
+states, inputs = np.split(np.reshape(grid, (3, -1)), [2])
+following = np.transpose([plant.dynamics(0, x, u) for x, u in zip(states.T, inputs.T, strict=True)])
+misses = following - linearised.A @ states - linearised.B @ inputs  # a column for each point
+
+
+# %% tags=["task"]
+def tube_by_hand(A, misses, steps):
+    return ...  # a row for each state, and steps + 1 columns
+
+
+# %% [markdown] tags=["solution"]
+# **Solution.** From $e^+ = Ae + w$ and $e_0 = 0$ follows $e_3 = w_2 + Aw_1 + A^2w_0$, and so on.
+# Each term has a $w$ of its own, so each can be at its worst:
+#
+# $$|e_{k,i}| \le \sum_{j<k} \max_w |(A^jw)_i|.$$
+#
+# Take the absolute value last. Bounding $|e|$ step by step with $|A|$ is valid too, but it forgets
+# that $A$ rotates the error, and gives a wider tube.
+
+
+# %% tags=["solution"]
+def tube_by_hand(A, misses, steps):
+    worst = [np.abs(np.linalg.matrix_power(A, j) @ misses).max(axis=1) for j in range(steps)]
+    return np.cumsum([np.zeros(len(A)), *worst], axis=0).T
+
+
+# %% tags=["check"]
+by_hand = tube_by_hand(linearised.A, misses, horizon)
+assert by_hand is not ..., "Task 3 is not solved yet: start from e = 0, and take one step."
+assert np.shape(by_hand) == (2, horizon + 1), "Task 3: give a column for each of k = 0 to steps."
+wrong = np.flatnonzero(~np.isclose(by_hand, tubes["linearisation"], rtol=0.02).all(axis=0))
+assert not wrong.size, (
+    f"Task 3: step {wrong[0]} differs from the library's tube. Which w have acted by then, and "
+    "what has happened to each since?"
+)
+assert np.allclose(tube_by_hand(linearised.A, -2 * misses, horizon), 2 * np.array(by_hand)), (
+    "Task 3: misses that are twice as large, of either sign, should give twice the tube."
+)
+print(f"Task 3 is right. After {horizon} steps, your bounds are {np.array(by_hand)[:, -1]},")
+print(
+    f"and the library's, which hold between the grid's points too, {tubes['linearisation'][:, -1]}."
+)
+
+# %% [markdown]
+# ## Task 4: LQR
 #
 # Compute the gain for `model`, `Q` and `R` with `kc.lqr`. Turn it into a controller with
 # `kc.state_feedback`, and clip its input to `push`.
@@ -128,13 +185,13 @@ K, _, _ = kc.lqr(model, Q, R)
 regulator = kc.state_feedback(model, K, input_bounds=push)
 
 # %% tags=["check"]
-assert regulator is not ..., "Task 3 is not solved yet: see help(kc.state_feedback)."
-assert np.allclose(regulator.compute([0, -2]), 4), "Task 3: clip the input with input_bounds."
+assert regulator is not ..., "Task 4 is not solved yet: see help(kc.state_feedback)."
+assert np.allclose(regulator.compute([0, -2]), 4), "Task 4: clip the input with input_bounds."
 near = [0.01, 0.02]
 assert np.allclose(regulator.compute(near), kc.mpc(model, 1, Q, R).compute(near)), (
-    "Task 3: the gain should be the LQR gain for model, Q and R."
+    "Task 4: the gain should be the LQR gain for model, Q and R."
 )
-print("Task 3 is right.")
+print("Task 4 is right.")
 
 # %% [markdown]
 # We judge each controller on the true plant, with the load released from rest at four angles. The
@@ -154,7 +211,7 @@ def judge(controllers, starts=starts):
 display(judge({"LQR": regulator}))
 
 # %% [markdown]
-# ## Task 4: MPC
+# ## Task 5: MPC
 #
 # LQR knows nothing of the speed limit. Build a `kc.mpc` on `model` with the same weights, which
 # looks `horizon` steps ahead and keeps both `push` and `speed`.
@@ -166,16 +223,16 @@ predictive = ...
 predictive = kc.mpc(model, horizon, Q, R, input_bounds=push, state_bounds=speed)
 
 # %% tags=["check"]
-assert predictive is not ..., "Task 4 is not solved yet: see help(kc.mpc)."
+assert predictive is not ..., "Task 5 is not solved yet: see help(kc.mpc)."
 assert np.allclose(predictive.compute(near), regulator.compute(near)), (
-    "Task 4: far from all bounds, MPC equals LQR. Use the same model and weights."
+    "Task 5: far from all bounds, MPC equals LQR. Use the same model and weights."
 )
-assert np.abs(predictive.plan([0.5, 0]).u).max() < 4.001, "Task 4: pass input_bounds."
-assert judge({"MPC": predictive})["MPC"]["excess"] < 0.05, "Task 4: pass state_bounds."
-print("Task 4 is right.")
+assert np.abs(predictive.plan([0.5, 0]).u).max() < 4.001, "Task 5: pass input_bounds."
+assert judge({"MPC": predictive})["MPC"]["excess"] < 0.05, "Task 5: pass state_bounds."
+print("Task 5 is right.")
 
 # %% [markdown]
-# ## Task 5: a limit that holds for the true plant
+# ## Task 6: a limit that holds for the true plant
 #
 # MPC keeps its *prediction* within the limit, and the plant differs from that by the model's error.
 # Build the same controller with the option `tighten=`, which takes an error system and moves each
@@ -188,13 +245,13 @@ safe = ...
 safe = kc.mpc(model, horizon, Q, R, input_bounds=push, state_bounds=speed, tighten=error)
 
 # %% tags=["check"]
-assert safe is not ..., "Task 5 is not solved yet: add one option to the call of task 4."
+assert safe is not ..., "Task 6 is not solved yet: add one option to the call of task 5."
 planned = np.abs(safe.plan([0.5, 0]).x[1])
-assert planned.size == horizon + 1, "Task 5: keep the horizon."
+assert planned.size == horizon + 1, "Task 6: keep the horizon."
 assert np.all(planned <= 1.001 - tubes["lifted model"][1]), (
-    "Task 5: the planned speed should stay below the limit by the width of the tube."
+    "Task 6: the planned speed should stay below the limit by the width of the tube."
 )
-print("Task 5 is right.")
+print("Task 6 is right.")
 
 # %% [markdown]
 # Two rivals join the comparison: MPC on the linearisation, and MPC on the LPV model, which predicts

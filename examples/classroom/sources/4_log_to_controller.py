@@ -7,7 +7,8 @@
 # **Learning goals.** After this exercise you can
 #
 # - read a messy log without inventing or joining samples;
-# - fit LTI and LPV models, and validate them on data that they have not seen;
+# - fit a model by least squares, by hand and with the library;
+# - compare LTI and LPV models, and validate them on data that they have not seen;
 # - design model predictive control (MPC) on a fitted model, and remove its steady-state offset.
 #
 # **How to work.** Run the cells in order, and replace each `...` with your answer. The self-check
@@ -108,8 +109,9 @@ plt.show()
 # %% [markdown]
 # ## Task 2: LTI models
 #
-# With `kc.edmd`, fit two models to `training`: `linear` with the temperature as its only
-# observable, and `cubic` with `kc.monomials` up to degree 3.
+# Extended dynamic mode decomposition (EDMD) fits a linear model whose states are *observables*:
+# functions of what is measured. With `kc.edmd`, fit two models to `training`: `linear` with the
+# temperature as its only observable, and `cubic` with `kc.monomials` up to degree 3.
 
 # %% tags=["task"]
 linear = ...
@@ -128,6 +130,48 @@ assert np.allclose(
 print("Task 2 is right.")
 
 # %% [markdown]
+# ## Task 3: the same fit by hand
+#
+# There is no magic in `linear`. Write $T$ for the temperature and $v$ for the valve, and find the
+# $a$, $b$ and $c$ that minimise the squared error of
+#
+# $$T_{k+1} = a\,T_k + b\,v_k + c$$
+#
+# over a list of episodes, with NumPy alone. An episode has its temperatures in `episode.y[0]`, and
+# its valve positions in `episode.u[0]`. The check compares your fit with that of `kc.edmd`.
+
+
+# %% tags=["task"]
+def least_squares(episodes):
+    return ...  # a, b, c
+
+
+# %% [markdown] tags=["solution"]
+# **Solution.** Each pair of consecutive samples gives one equation, with the row $(T_k, v_k, 1)$.
+# Form the pairs within each episode, and only then stack them. The library keeps no $c$: its model
+# is in deviations from an *operating point*, a $T$ and $v$ at which this equation is at rest.
+
+
+# %% tags=["solution"]
+def least_squares(episodes):
+    now = np.hstack([[e.y[0, :-1], e.u[0, :-1], np.ones(e.t.size - 1)] for e in episodes])
+    following = np.hstack([e.y[0, 1:] for e in episodes])
+    return np.linalg.lstsq(now.T, following)[0]
+
+
+# %% tags=["check"]
+assert least_squares(training) is not ..., "Task 3 is not solved yet: see help(np.linalg.lstsq)."
+assert np.shape(least_squares(training)) == (3,), "Task 3: return three numbers."
+hints = ["Pair each temperature with the sample before it.", "No pair may span a gap."]
+for some, hint in zip([training[:1], training], hints, strict=True):
+    (a, b, c), fitted = least_squares(some), kc.edmd(some)
+    one_step = kc.predict(fitted, [0, 10], 70, [40]).y[0, 1]
+    assert np.allclose([a, b, 40 * a + 70 * b + c], [fitted.A.item(), fitted.B.item(), one_step]), (
+        f"Task 3: on {len(some)} of the episodes, your fit differs from the library's. {hint}"
+    )
+print(f"Task 3 is right. The model's time constant is {-10 / np.log(a):.0f} s.")
+
+# %% [markdown]
 # `kc.validate` scores a model on the test episode. By default the model runs free from the first
 # sample. With `horizon=1` it predicts only one step ahead of each measurement.
 
@@ -140,7 +184,7 @@ kc.validate(linear, test).plot()
 plt.show()
 
 # %% [markdown]
-# ## Task 3: an LPV model
+# ## Task 4: an LPV model
 #
 # More observables did not help. Perhaps it is the *valve's effect* that depends on the temperature.
 # Use `kc.fit_lpv` to fit $z^+ = Az + B(x)\,u$ to `training`, with `"temp"` as the only observable.
@@ -153,14 +197,14 @@ lpv = ...
 lpv = kc.fit_lpv(training, ["temp"])
 
 # %% tags=["check"]
-assert lpv is not ..., "Task 3 is not solved yet: see help(kc.fit_lpv)."
-assert isinstance(lpv, kc.KoopmanLPV), "Task 3: lpv should be the result of kc.fit_lpv."
+assert lpv is not ..., "Task 4 is not solved yet: see help(kc.fit_lpv)."
+assert isinstance(lpv, kc.KoopmanLPV), "Task 4: lpv should be the result of kc.fit_lpv."
 assert np.allclose(lpv.operating_point.inputs, linear.operating_point.inputs), (
-    "Task 3: fit on the same episodes as in task 2."
+    "Task 4: fit on the same episodes as in task 2."
 )
 score = kc.validate(lpv, test)
-assert score.rmse[0] < 0.3, f"Task 3: the RMS error is still {score.rmse[0]:.2f} °C."
-print(f"Task 3 is right: the RMS error is {score.rmse[0]:.2f} °C.")
+assert score.rmse[0] < 0.3, f"Task 4: the RMS error is still {score.rmse[0]:.2f} °C."
+print(f"Task 4 is right: the RMS error is {score.rmse[0]:.2f} °C.")
 
 # %%
 score.plot()
@@ -169,7 +213,7 @@ for temp in 30, 45, 60:
     print(f"At {temp} °C, 1% more valve adds {lpv.B([temp], [50]).item():.3f} °C in one step.")
 
 # %% [markdown]
-# ## Task 4: a controller
+# ## Task 5: a controller
 #
 # Build a `kc.mpc` on `lpv` with a horizon of 15, `Q=1` and `R=0.01`. The valve moves between 0 and
 # 100%, and the option `track=` makes `"temp"` follow a reference.
@@ -181,11 +225,11 @@ controller = ...
 controller = kc.mpc(lpv, 15, Q=1, R=0.01, input_bounds=(0, 100), track="temp")
 
 # %% tags=["check"]
-assert controller is not ..., "Task 4 is not solved yet: see help(kc.mpc)."
-assert "temp_ref" in controller.input_labels, "Task 4: make the controller track the temperature."
+assert controller is not ..., "Task 5 is not solved yet: see help(kc.mpc)."
+assert "temp_ref" in controller.input_labels, "Task 5: make the controller track the temperature."
 extremes = [controller.compute([20], 60), controller.compute([60], 25)]
-assert np.allclose(extremes, [[100], [0]]), "Task 4: check the valve's bounds, and the weights."
-print("Task 4 is right.")
+assert np.allclose(extremes, [[100], [0]]), "Task 5: check the valve's bounds, and the weights."
+print("Task 5 is right.")
 
 # %% [markdown]
 # Back in the laboratory, we run it on the simulated tank, beside the same design on the linear
@@ -220,7 +264,7 @@ as_logged = trial({"LPV": controller, "linear": on_linear}, supply=80)
 print("Offsets in °C:", as_logged)
 
 # %% [markdown]
-# ## Task 5: the plant changes
+# ## Task 6: the plant changes
 #
 # In winter the hot water arrives at 70 °C and not 80 °C, which no model of the log can know. With
 # `offset_free=True`, MPC estimates its own prediction error and corrects for it. Build such a
@@ -237,12 +281,12 @@ corrected_linear = kc.mpc(linear, 15, Q=1, R=0.01, **options)
 
 # %% tags=["check"]
 corrected = {"LPV, offset-free": corrected_lpv, "linear, offset-free": corrected_linear}
-assert ... not in corrected.values(), "Task 5 is not solved yet: add one option to task 4's call."
+assert ... not in corrected.values(), "Task 6 is not solved yet: add one option to task 5's call."
 winter = trial({"LPV": controller, **corrected}, supply=70)
 print("Offsets in °C:", winter)
 for name in corrected:
-    assert np.abs(winter[name]).max() < 0.05, f"Task 5: '{name}' still has an offset."
-print("Task 5 is right.")
+    assert np.abs(winter[name]).max() < 0.05, f"Task 6: '{name}' still has an offset."
+print("Task 6 is right.")
 
 # %% [markdown]
 # ## Questions
@@ -261,7 +305,7 @@ print("Task 5 is right.")
 #    measurement. In a free run the errors add up, as they do over the horizon of MPC.
 # 2. The valve enters as valve × (80 − temp): hot water warms a cold tank more than a hot one. That
 #    is a product of input and state, which $B(x)\,u$ can express and a constant $B$ cannot. The
-#    gains printed after task 3 fall with the temperature accordingly.
+#    gains printed after task 4 fall with the temperature accordingly.
 # 3. Hardly. With offset-free control, both models reach both set points, and the linear one needs
 #    only one quadratic program a step. The LPV model is the better *predictor*, and has the
 #    smaller offset without correction, as long as the plant stays as it was logged.
