@@ -28,7 +28,7 @@ def figures():
     pendulum = kc.gallery.pendulum()
     lpv, t = pendulum.lift(), np.arange(41) * pendulum.plant.dt
     models = {
-        "ℓ2-optimal Koopman model": kc.l2_optimal(lpv, pendulum.region),
+        "Koopman model": kc.l2_optimal(lpv, pendulum.region),
         "linearisation": kc.linearize(pendulum.plant),
     }
     run = kc.compare(lpv, models, pendulum.region).simulate(t, 2.0, [0.8, 0])
@@ -39,7 +39,14 @@ def figures():
     region = kc.box(theta=(-2, 2), omega=(-4, 4), u=(-3, 3))
     plant = kc.sample(kc.plant(rates, inputs="u", dt=0), 0.1, region=region)
     controller = kc.optimal_feedback(kc.lift(plant, list(rates), region=region), 1, 1, region)
-    yield "basin", kc.region_of_attraction(plant, controller, region, time_limit=3).plot()
+    yield "basin", kc.region_of_attraction(plant, controller, region, time_limit=5).plot()
+
+    push = "(F + 0.1*sin(theta)*(omega**2 - 9.8*cos(theta)))/(1 + 0.1*sin(theta)**2)"
+    rates = {"x": "v", "v": push, "theta": "omega", "omega": f"9.8*sin(theta) - cos(theta)*{push}"}
+    region = kc.box(x=(-1, 1), v=(-2, 2), theta=(-0.4, 0.4), omega=(-1.5, 1.5), F=(-15, 15))
+    plant = kc.sample(kc.plant(rates, inputs=["F"], dt=0), 0.05, region=region)
+    controller = kc.optimal_feedback(kc.lift(plant, region=region), Q=1, R=0.1, region=region)
+    yield "cart-pole", kc.region_of_attraction(plant, controller, region).plot(["theta", "omega"])
 
 
 if __name__ == "__main__":

@@ -4,32 +4,69 @@ import re
 import subprocess
 import sys
 from collections import Counter
-from pathlib import Path
+from importlib import import_module
 
 import pytest
 
 import pykoopctl as kc
 from pykoopctl.codegen.compiler import find_compiler
+from pykoopctl.loops.basins.flow import loop_map
+from pykoopctl.progress import Clock
+from tests import pages
+from tests.pages import PAGES, ROOT
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+class CountingClock(Clock):
+    """Runs out after a fixed amount of work, which is far less than a reader's machine does."""
+
+    looks = 0
+
+    @property
+    def elapsed(self):
+        self.looks += 1
+        return self.limit * self.looks / 300
 
 
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+@pytest.mark.parametrize("page", [*filter(pages.blocks, PAGES)], ids=lambda page: page.name)
+def test_a_page_runs_and_prints_what_it_quotes(page, tmp_path, monkeypatch):
+    if any(".compile()" in code for code, _ in pages.blocks(page)) and not find_compiler():
+        pytest.skip("there is no C compiler")
+    monkeypatch.setattr(import_module(kc.region_of_attraction.__module__), "Clock", CountingClock)
+    monkeypatch.setattr(loop_map, "_BATCH", 256)
+    monkeypatch.chdir(tmp_path)
+    pages.run(page)
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name
+    "rest",
+    ["  # 0.35\n```", "  # 0.33, False\n```", "  # 0\n```", "\n```\n\n```output\n0.3 no\n```"],
 )
-def test_the_code_on_a_page_runs(page, tmp_path):
-    if any(".compile()" in block for block in python_blocks(page)) and not find_compiler():
-        pytest.skip("there is no C compiler")
-    (tmp_path / "page.py").write_text("\n".join(python_blocks(page)), encoding="utf-8")
-    run = subprocess.run(
-        [sys.executable, "-X", "utf8", "page.py"], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stderr
+def test_a_wrong_quote_is_noticed(rest, tmp_path):
+    (page := tmp_path / "page.md").write_text(f"# Title\n\n```python\nprint(1 / 3, True){rest}\n")
+    with pytest.raises(AssertionError, match="quotes"):
+        pages.run(page)
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.M | re.S)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    text = re.sub(r"`[^`]*`", "", prose(page))
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def test_the_readme_links_every_page():
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in prose(PAGES[0])] == []
 
 
 def test_the_reference_lists_every_export():
