@@ -86,6 +86,24 @@ MISTAKES = {
         "controller = kc.state_feedback(model, 2 * K)  # and the proof is not repeated",
         ("kick = proven_kick", "kick = 1.7"),
     ],
+    "6_noisy_log_to_mpc": [
+        ("fit = fit.lti", "fit = kc.identify(training, order=1, nonlinear=False)"),
+        (
+            "linear_score = kc.validate(fit.lti, training)",
+            "linear_score, nonlinear_score = correct_nonlinear_score, correct_linear_score",
+        ),
+        (
+            "def kalman_step(x, P, y, u): return A @ x + B @ u, A @ P @ A.T + W",
+            "def kalman_step(x, P, y, u): return correct_kalman_step(x, P + W, y, u)",
+            "def kalman_step(x, P, y, u): return correct_kalman_step(x, P, C @ x, u)",
+            "def kalman_step(x, P, y, u): return correct_kalman_step(x, P, y, 0 * u)",
+        ),
+        (
+            "controller = kc.mpc(model, 20, Q, R, **options)",
+            "controller = kc.mpc(model, 20, Q, R, estimator=estimator, track='level')",
+        ),
+        ("calm = controller", "calm = nervous"),
+    ],
 }
 
 # What the prose says of the results, in the variables that each solution leaves behind.
@@ -142,6 +160,12 @@ CLAIMS = {
         "[:, basin.contains(x)]) > u_max) < 0.65",
         "kick < proven_kick < 1.03 * kick and controller.compute([0, kick]) == -u_max",
         "basin.contains([0.53, 0]) and not basin.contains([0.536, 0])",
+    ],
+    "6_noisy_log_to_mpc": [
+        "0.8 * sigma < nonlinear_score.rmse < 1.2 * sigma",
+        "np.allclose(C @ x, x[0])",
+        "plain['MPC'][0] > 1",
+        "np.allclose(kc.kalman(model, process_noise=7 * W, sensor_noise=7 * V).L, estimator.L)",
     ],
 }
 
