@@ -146,9 +146,12 @@ def read_rows(value: Any, signals: Signals, what: str) -> list[Inequality]:
         rows = [row for one in value for row in _constraint_rows(one, signals, what)]
     else:
         if what == "state_bounds":
-            names = list(signals.rows) if isinstance(value, Mapping) else list(signals.measured)
+            names = list(signals.measured)
+            if isinstance(value, Mapping):
+                checks.known_names(value, list(signals.rows), what)
+                names = [name for name in signals.rows if name in value]
             state, rest = signals.select(names)
-            inputs = np.zeros((len(names), len(frame.inputs)))
+            inputs = signals.feedthrough(names)
         else:
             names, rest = list(frame.inputs), frame.u_op * (not rate)
             state, inputs = np.zeros((len(names), len(frame.observables))), np.eye(len(names))

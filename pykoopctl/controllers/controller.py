@@ -185,6 +185,12 @@ class Controller(ct.NonlinearIOSystem):
             raise _NoEstimateError("This controller has no estimate: build it with estimator=.")
         return self._observer
 
+    def _input_on_sensors(self, memory: Array) -> Array | None:
+        """Return the last input, if the estimator expects the measurements to show it."""
+        if not (isinstance(self._observer, FilteredObserver) and self._observer.looks_back):
+            return None
+        return self._frame.u_op + memory[1 : self._past]
+
     def _read(
         self, x: Any, reference: Any, disturbance: Any = None
     ) -> tuple[Array, Array | None, Array]:

@@ -26,12 +26,11 @@ class LinearLaw(NamedTuple):
         return LinearLaw(A, B, C, D, 0 * B)
 
     @staticmethod
-    def feedback(K: Array, H: Array, step: float) -> "LinearLaw":
-        """v = -K [s; integrals of H s], which are sums of `step` H s unless that is 0."""
-        on_state, on_integrals = np.hsplit(K, [H.shape[1]])
-        return LinearLaw(
-            np.eye(len(H)) * bool(step), H * (step or 1), -on_integrals, -on_state, 0 * H
-        )
+    def feedback(K: Array, H: Array, J: Array, step: float) -> "LinearLaw":
+        """v = -K [s; integrals of H s + J v], summed in steps of `step` unless that is 0."""
+        (D, C), scale = np.hsplit(-K, [H.shape[1]]), step or 1
+        A = np.eye(len(H)) * bool(step) + scale * J @ C
+        return LinearLaw(A, scale * (H + J @ D), C, D, 0 * H)
 
     def around(self, plant: Tangent) -> Array:
         """Return the matrix of the loop of a law on x, for [x; m]."""

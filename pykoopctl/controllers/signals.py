@@ -20,8 +20,9 @@ from pykoopctl.symbolic.evaluator import Evaluator
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """Each state, and each output without feedthrough, as ``rows[name] @ z + rest[name]``.
+    """Each state and output, as ``rows[name] @ z + rest[name]``.
 
+    An output with feedthrough also has a row in `direct`, on the deviations of all inputs.
     The model's own frame is `whole`. `frame` has only the inputs that the controller drives.
     """
 
@@ -29,6 +30,7 @@ class Signals:
     whole: Frame
     rows: Mapping[str, Array]
     rest: Mapping[str, float]
+    direct: Mapping[str, Array]
     disturbances: tuple[str, ...] = ()
 
     @staticmethod
@@ -44,14 +46,12 @@ class Signals:
                 "controller is about to compute from them. Fit it without feedthrough."
             )
         phi = frame.observables
-        table = [
-            (name, row, rest)
-            for name, row, D, rest in zip(frame.outputs, model.C, model.D, frame.y_op, strict=True)
-            if not D.any()
-        ]
-        table += zip(frame.states, phi.recovery, phi.origin, strict=True)
-        rows, rests = {n: row for n, row, _ in table}, {n: rest for n, _, rest in table}
-        return Signals(frame, frame, rows, rests)
+        names = frame.outputs + frame.states
+        rows = dict(zip(names, [*model.C, *phi.recovery], strict=True))
+        rests = dict(zip(names, [*frame.y_op, *phi.origin], strict=True))
+        D = dict(zip(frame.outputs, model.D, strict=True))
+        direct = {name: row for name, row in D.items() if row.any() and name not in frame.states}
+        return Signals(frame, frame, rows, rests, direct)
 
     def disturbed_by(self, disturbances: Any) -> "Signals":
         """Return the signals if these inputs, or None, are measured and not driven."""
@@ -97,15 +97,35 @@ class Signals:
         rows = np.reshape([self.rows[name] for name in names], (-1, len(self.frame.observables)))
         return rows, np.array([self.rest[name] for name in names])
 
+    def feedthrough(self, names: Sequence[str]) -> Array:
+        """Return the rows (names, driven inputs) by which inputs reach these signals at once."""
+        none = np.zeros(len(self.whole.inputs))
+        rows = np.reshape([self.direct.get(name, none) for name in names], (-1, len(none)))
+        driven, disturbing = self.split(rows)
+        if disturbing.any():
+            raise InputError(
+                f"{names[np.argwhere(disturbing)[0, 0]]} depends directly on a disturbance, so "
+                "it cannot be tracked or bounded. Add a state for its sensor."
+            )
+        return driven
+
     def names(self, value: Any, what: str) -> tuple[str, ...]:
         """Read the name of a state or an output, or a list of them."""
         return read_names(value, list(self.rows), what, "states or outputs")
 
     def tracked(self, track: Any) -> tuple[str, ...]:
-        """Return the signals that a reference is given for: by default, the outputs."""
-        if track is not None:
-            return self.names(track, "track")
-        return tuple(name for name in self.frame.outputs if name in self.rows) or self.measured
+        """Return the signals that a reference is given for: by default, the outputs that have no
+        feedthrough.
+        """
+        if track is None:
+            return tuple(n for n in self.frame.outputs if n not in self.direct) or self.measured
+        names, inputs = self.names(track, "track"), len(self.frame.inputs)
+        if len(names) > inputs and self.feedthrough(names).any():
+            raise InputError(
+                f"An output with feedthrough can only be tracked exactly, and {inputs} input(s) "
+                f"cannot hold {checks.listing(names)}. Track fewer signals."
+            )
+        return names
 
 
 def read_names(value: Any, known: Sequence[str], what: str, kind: str) -> tuple[str, ...]:

@@ -21,8 +21,10 @@ class Target(NamedTuple):
     reference: Array
 
 
-def steady_state(F: Array, B: Array, H: Array, roots: tuple[Array, Array] | None = None) -> Target:
-    """Solve F z + B v + d = 0 with H z = r, where F is A, less the identity in discrete time.
+def steady_state(
+    F: Array, B: Array, H: Array, J: Array, roots: tuple[Array, Array] | None = None
+) -> Target:
+    """Solve F z + B v + d = 0 with H z + J v = r, where F is A, or A - I in discrete time.
 
     If there are more references than inputs, their error is least; if fewer, v is least. `roots`
     are those of the weights on z and on v; without them, all references and all inputs count
@@ -31,7 +33,7 @@ def steady_state(F: Array, B: Array, H: Array, roots: tuple[Array, Array] | None
     n, m = B.shape
     on_z, on_v = roots or (H, np.eye(m))
     free, from_state, from_drift, units = _equilibria(F, B)
-    seen = np.hstack([H, np.zeros((len(H), m))]) * units
+    seen = np.hstack([H, J]) * units
     if len(H) <= m:
         W = np.diag(1 / _nonzero(np.linalg.norm(seen, axis=1)))
     else:
@@ -47,9 +49,9 @@ def steady_state(F: Array, B: Array, H: Array, roots: tuple[Array, Array] | None
     return Target(correct @ from_state, correct @ from_drift, least @ aim)
 
 
-def require_reachable(F: Array, B: Array, H: Array, names: Sequence[str]) -> None:
-    """Refuse signals H z that constant inputs cannot hold at independent values."""
-    reached = H @ steady_state(F, B, H).reference[: len(F)]
+def require_reachable(F: Array, B: Array, H: Array, J: Array, names: Sequence[str]) -> None:
+    """Refuse signals H z + J v that constant inputs cannot hold at independent values."""
+    reached = np.hstack([H, J]) @ steady_state(F, B, H, J).reference
     if np.trace(reached) < len(H) - 0.5:  # The trace of a projection is its rank.
         raise InputError(
             f"The model's {B.shape[1]} input(s) cannot hold {checks.listing(names)} at any "

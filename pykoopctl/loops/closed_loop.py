@@ -92,7 +92,7 @@ class _Loop:
         n, state = self.wiring.plant.nstates, np.asarray(state, dtype=float)
         ends = [self.references, self.references + len(self.wiring.others)]
         x, (references, others, noise) = state[:n], np.split(given, ends)
-        y = self.wiring.measure(t, x, others, params) + (noise if len(noise) else 0.0)
+        y = self.wiring.measure(t, x, others, params, state[n:]) + (noise if len(noise) else 0.0)
         signals = np.concatenate([y, references, others[self.wiring.disturbing]])
         u, memory = self.controller._answer(state[n:], signals)
         return x, self.wiring.inputs(u, others), memory if len(memory) else 0 * state[n:]

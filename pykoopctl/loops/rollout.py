@@ -29,7 +29,7 @@ def run(
     states, inputs, seconds, failure = [x], [], [], None
     try:
         for now in t:
-            y = wiring.measure(now, states[-1], others, None)
+            y = wiring.measure(now, states[-1], others, None, memory)
             start = time.perf_counter()
             u, memory = controller._step(memory, *controller._read(y, reference))
             seconds.append(time.perf_counter() - start)

@@ -46,7 +46,7 @@ class Wiring:
                 f"{type(controller).__name__}. For other systems, use control.interconnect."
             )
         self.plant, self.dt = plant, _common_timebase(plant.dt, controller.dt)
-        states, outputs = plant.state_labels, plant.output_labels
+        self._controller, states, outputs = controller, plant.state_labels, plant.output_labels
         sources = [outputs] if controller._frame.delays else [states, outputs]
         if isinstance(controller._observer, FilteredObserver):
             sources = [outputs, states, outputs + states]
@@ -73,17 +73,23 @@ class Wiring:
         inputs[self.driven], inputs[self.others] = u, others
         return inputs
 
-    def measure(self, t: float, x: Array, others: Array, params: Any) -> Array:
+    def measure(self, t: float, x: Array, others: Array, params: Any, memory: Array) -> Array:
+        """Return what the controller reads, when its state is `memory`."""
+
+        def under(u: Array) -> Array:
+            y = observe(self.plant, t, x, self.inputs(u, others), params)
+            return np.append(y, x)[self.read]
+
         if not self.reads_outputs:
             return x[self.read]
-        y, nudged = (
-            np.append(observe(self.plant, t, x, self.inputs(u, others), params), x)[self.read]
-            for u in (self._u_op, self._u_op + 0.1)
-        )
+        if (last := self._controller._input_on_sensors(memory)) is not None:
+            return under(last)
+        y, nudged = under(self._u_op), under(self._u_op + 0.1)
         if not np.array_equal(y, nudged, equal_nan=True):
             raise InputError(
                 "The plant's measured outputs depend directly on the controller's input, which "
-                "makes an algebraic loop. Add a state for the sensor or the actuator."
+                "makes an algebraic loop. Add a state for the sensor or the actuator, or use an "
+                "estimator= whose model has that feedthrough."
             )
         return y
 

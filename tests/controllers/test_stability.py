@@ -119,7 +119,9 @@ def test_round_off_and_units_neither_make_nor_hide_an_unstable_pole(seed, chain,
     plant = Tangent(
         units * (T @ (F + discrete * np.eye(n)) @ T.T) / units.T, np.ones((n, 1)), discrete
     )
-    pole = stability.unstable_pole(plant, LinearLaw.feedback(np.zeros((1, n)), np.zeros((0, n)), 0))
+    pole = stability.unstable_pole(
+        plant, LinearLaw.feedback(np.zeros((1, n)), np.zeros((0, n)), np.zeros((0, 1)), 0)
+    )
     assert pole == (pytest.approx(discrete + 0.005) if grows else None)
 
 

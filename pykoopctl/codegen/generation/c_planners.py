@@ -148,6 +148,7 @@ def nonlinear_planning(
         table("penalties", problem.penalty, "The weight on the squared excess over each."),
         table("feedback_gain", planner.K, "A gain on the state, for first guesses."),
         table("tracked_rows", problem.H, "The tracked signals, as rows on z."),
+        table("tracked_feedthrough", problem.J, "The same, as rows on the input."),
         table("effort", effort, "The terms that a steady state's spare inputs keep small."),
         *_input_range(problem),
         _number("SETTLED", planner.settled, "A plan has converged if its cost changes by less."),

@@ -67,6 +67,8 @@ def _title(step: Translation, filtered: bool) -> str:
     if dt is True or not dt:
         timing = "Call it at the model's own rate." if dt else "Call it as often as you can."
     effort = step.planning.effort if step.planning else ""
+    if filtered and step.controller._observer.looks_back:
+        timing += " Read the sensors before the new input is applied: they show the last one."
     origin = ""
     if step.controller._frame.provenance:
         origin = f" It was designed on a fit to data: every claim about it is relative to {FITTED}."
@@ -88,4 +90,4 @@ def resting_measurement(controller: Controller) -> Array:
         return controller._signals.select(controller._measured)[1]
     if isinstance(own := observer.filter, SteadyFilter):
         return own._y_start
-    return own._sensors(own.rest[: len(controller._frame.states)])[0]
+    return own._sensors(own.rest)[0]

@@ -61,7 +61,7 @@ class Estimator:
         memory = np.zeros(len(own.memory_labels))
         with np.errstate(all="ignore"):
             for k in range(y.shape[1]):
-                memory = own.correct(memory, y[:, k])
+                memory = own.correct(memory, y[:, k], u[:, k])
                 x[:, k] = own.state(memory)
                 memory = own.predict(memory, u[:, k])
         if len(lost := np.flatnonzero(~np.isfinite(x).all(axis=0))):

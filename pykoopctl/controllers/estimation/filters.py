@@ -1,7 +1,8 @@
 """The steady-state and the extended Kalman filter. Both run on numbers and on stand-ins.
 
 A filter's memory is what it expects before the next measurement, less what it expects at the
-start, so that it starts at zero. Measurements, inputs and states are in physical units.
+start, so that it starts at zero. Measurements, inputs and states are in physical units. The inputs
+of `correct` are those that were acting when the measurement was taken.
 """
 
 from typing import NamedTuple
@@ -19,11 +20,15 @@ from pykoopctl.symbolic.evaluator import Evaluator
 
 
 class Sensing(NamedTuple):
-    """What is measured, and the covariances of the noise on the filter's state and on that."""
+    """What is measured, and the covariances of the noise on the filter's state and on that.
+
+    `D` (measured, inputs) is the feedthrough or, for a nonlinear plant, zero where there is none.
+    """
 
     measured: tuple[str, ...]
     W: Array
     V: Array
+    D: Array
 
 
 class SteadyFilter:
@@ -40,7 +45,7 @@ class SteadyFilter:
         dt: Timebase,
         share: float,
     ) -> None:
-        (A, B, signals), (measured, W, V) = system, sensing
+        (A, B, signals), (measured, W, V, self.D) = system, sensing
         self.phi, self.rest = signals.frame.observables, signals.frame.rest
         self.start, constant = self.phi.lift(self.phi.origin), self.phi.terms.constant
         # The start need not be an equilibrium, so what moves it counts as one more input.
@@ -61,8 +66,9 @@ class SteadyFilter:
         self._forcing = np.pad(B[:, -1], (0, len(self.model.A) - len(A)))
         self.memory_labels = _labels(len(A), self.model)
 
-    def correct(self, memory: Array, y: Array) -> Array:
-        return memory + self.model.gain @ (y - self._y_start - self.model.C @ memory)
+    def correct(self, memory: Array, y: Array, u: Array) -> Array:
+        expected = self.model.C @ memory + self.D @ (u - self.rest[-len(u) :])
+        return memory + self.model.gain @ (y - self._y_start - expected)
 
     def predict(self, memory: Array, u: Array) -> Array:
         return self.model.A @ memory + self.model.B @ (u - self.rest[-len(u) :]) + self._forcing
@@ -94,13 +100,13 @@ class ExtendedFilter:
         dt: Timebase,
         share: float,
     ) -> None:
-        self.rest, n, (measured, W, V) = rest, len(plant.states), sensing
+        self.rest, n, (measured, W, V, self.D) = rest, len(plant.states), sensing
         update = sampled_update(plant, dt, rest, region) if dt else plant.update
         self._step = Evaluator(update, len(rest))
         self._output, self._size = Evaluator(plant.output, len(rest)), n
         self._rows = [(plant.outputs + plant.states).index(name) for name in measured]
         self._whitening = np.linalg.inv(np.linalg.cholesky(V))
-        (A, B), C = np.hsplit(self._step.jacobian(rest), [n]), self._sensors(rest[:n])[1]
+        (A, B), C = np.hsplit(self._step.jacobian(rest), [n]), self._sensors(rest)[1]
         model = NoisyModel(A, B, C, W, V, np.eye(n), np.eye(n), plant.states, measured)
         model.require_detectable(bool(dt), "choose an operating point at which it shows")
         self.model = model.with_drift(share) if share else model
@@ -110,10 +116,10 @@ class ExtendedFilter:
         self.memory_labels = _labels(n, self.model)
         self.memory_labels += [f"covariance[{i}]" for i in range(len(rows))]
 
-    def correct(self, memory: Array, y: Array) -> Array:
+    def correct(self, memory: Array, y: Array, u: Array) -> Array:
         """Whitened, the measurements are independent, and can be taken one by one."""
         (prior, P), n = self._unpacked(memory), self._size
-        expected, C = self._sensors(self.state(memory))
+        expected, C = self._sensors(np.append(self.state(memory), u))
         change = np.zeros(len(prior))
         for c, surprise in zip(self._whitening @ C, self._whitening @ (y - expected), strict=True):
             spread = P[:, :n] @ c
@@ -136,9 +142,9 @@ class ExtendedFilter:
         """Return the first entries of a memory that expects the state x."""
         return x - self.rest[: self._size]
 
-    def _sensors(self, x: Array) -> tuple[Array, Array]:
-        """Return the measured signals at x, and their slopes."""
-        point, n = np.append(x, self.rest[self._size :]), self._size
+    def _sensors(self, point: Array) -> tuple[Array, Array]:
+        """Return the measured signals at [x; u], and their slopes by x."""
+        x, n = point[: self._size], self._size
         slopes = np.vstack([self._output.jacobian(point)[:, :n], np.eye(n)])
         return np.append(self._output.one(point), x)[self._rows], slopes[self._rows]
 

@@ -38,7 +38,8 @@ def kalman(
     """Return a Kalman filter, for the ``estimator=`` of `mpc` and `state_feedback`.
 
     An LTI model gets the steady-state filter, and an LPV model or a plant the extended one. Either
-    starts at the operating point, and corrects its estimate with a sample's own measurements.
+    starts at the operating point, and corrects its estimate with a sample's own measurements. In a
+    loop, those are taken before the new input is applied, so any feedthrough shows the last input.
 
     Parameters
     ----------
@@ -87,8 +88,11 @@ def kalman(
         states, inputs, outputs = system.states, system.inputs, system.outputs
         D = _feedthrough(system, rest)
         W = covariance(process_noise, states, "process_noise")
-    names = _measured(outputs if measured is None else measured, outputs, states, D)
-    sensing = Sensing(names, W, covariance(sensor_noise, names, "sensor_noise", definite=True))
+    known, measured = [*dict.fromkeys(outputs + states)], outputs if measured is None else measured
+    names = read_names(measured, known, "measured", "outputs or states")
+    V = covariance(sensor_noise, names, "sensor_noise", definite=True)
+    D = np.pad(D, [(0, len(states)), (0, 0)])[[(outputs + states).index(name) for name in names]]
+    sensing = Sensing(names, W, V, D)
     dt = sampling_time(checks.timebase(model.dt), dt)
     region = internals_of(model).region if isinstance(model, KoopmanLPV) else None
     fit = frame_of(model).provenance if isinstance(model, Framed) else provenance_of(model)
@@ -128,20 +132,6 @@ def _feedthrough(plant: Dynamics, rest: Array | None) -> Array:
     size = len(plant.signals)
     slopes = Evaluator(plant.output, size).jacobians(_probes(rest, size)[:, :32])
     return np.abs(slopes[..., len(plant.states) :]).max(axis=0)
-
-
-def _measured(
-    value: Any, outputs: tuple[str, ...], states: tuple[str, ...], D: Array
-) -> tuple[str, ...]:
-    names = read_names(
-        value, list(dict.fromkeys(outputs + states)), "measured", "outputs or states"
-    )
-    if direct := [name for name in names if name in outputs and D[outputs.index(name)].any()]:
-        raise InputError(
-            f"{checks.listing(direct)} depends directly on an input, which a controller is yet to "
-            "compute from it. Leave it out of measured=, or add a state for its sensor."
-        )
-    return names
 
 
 def _lifted_noise(value: Any, signals: Signals) -> Array:

@@ -35,19 +35,19 @@ class FilteredObserver(Observer):
             for some in (frame.inputs, signals.disturbances)
         )
         self.measured, self.memory_labels = estimator.measured, self.filter.memory_labels
-        self.looks_back, self.can_refuse = False, True
+        self.looks_back, self.can_refuse = bool((self.filter.D @ self._from_v).any()), True
         self._shares_lifting = isinstance(self.filter, SteadyFilter) and self.filter.phi.same_as(
             frame.observables
         )
         _ = self.filter.model.gain  # A filter that does not settle is refused now.
 
     def correct(self, memory: Array, y: Array, running: Any, v: Array, w: Array) -> Observation:
-        corrected = self._defined(self.filter.correct(memory, y), memory)
+        """The sensors are read before the new input is known, so they still show the last, v."""
+        corrected = self._defined(self.filter.correct(memory, y, self._inputs(v, w)), memory)
         return Observation(self._estimate(corrected), self._estimate(memory), corrected)
 
     def predict(self, carried: Array, v: Array, w: Array) -> Array:
-        u = self._u_op + self._from_v @ v + self._from_w @ w
-        return self._defined(self.filter.predict(carried, u), carried)
+        return self._defined(self.filter.predict(carried, self._inputs(v, w)), carried)
 
     def around(self, law: LinearLaw, lifted: bool) -> LinearLaw:
         """Return filter and law as one law on the plant's state. A `lifted` law reads z."""
@@ -64,6 +64,9 @@ class FilteredObserver(Observer):
         v = law.C @ memory + law.D @ state
         following = model.A @ (prior + change) + model.B @ self._from_v @ v
         return LinearLaw.of(np.vstack([following, law.A @ memory + law.B @ state]), v)
+
+    def _inputs(self, v: Array, w: Array) -> Array:
+        return self._u_op + self._from_v @ v + self._from_w @ w
 
     def _estimate(self, memory: Array) -> LiftedState:
         if isinstance(self.filter, SteadyFilter) and self._shares_lifting:

@@ -32,6 +32,7 @@ def lqr(
     Q : float, array or dict
         The weight on the plant's states (on its outputs, if the model has delays) or on all
         observables: a number, a diagonal or a matrix. A dict weighs states and outputs by name.
+        Of an output with feedthrough, it weighs the part that comes from the state.
     R : float, array or dict
         The weight on the inputs, positive definite.
     integral : dict, optional
@@ -63,20 +64,20 @@ def lqr(
     A, B, signals = linear_model(model)
     discrete = bool(model.dt)
     W, R = state_weight(Q, signals, "Q"), weight(R, signals.frame.inputs, "R", definite=True)
-    H = np.zeros((0, len(A)))
+    H, J = np.zeros((0, len(A))), B[:0]
     if integral is not None:
         if not isinstance(integral, Mapping):
             raise InputError(
                 f"integral must be a dict of weights, such as {{{signals.measured[0]!r}: 0.1}}."
             )
         names = signals.names(list(integral), "integral")
-        H, _ = signals.select(names)
-        require_reachable(A - np.eye(len(A)) * discrete, B, H, names)
+        H, J = signals.select(names)[0], signals.feedthrough(names)
+        require_reachable(A - np.eye(len(A)) * discrete, B, H, J, names)
         A = np.block([[A, np.zeros(H.T.shape)], [H, np.eye(len(H)) * discrete]])
-        B = np.vstack([B, np.zeros((len(H), B.shape[1]))])
+        B = np.vstack([B, J])
         W = linalg.block_diag(W, weight(integral, names, "integral", definite=True))
     K, S = regulator(A, B, W, R, discrete)
     if signals.frame.tangent:
-        law = LinearLaw.feedback(K, H, float(discrete))
+        law = LinearLaw.feedback(K, H, J, float(discrete))
         warn_if_unstable(model, law, model.dt, MISLEADING_MODEL)
     return K, S, np.linalg.eigvals(A - B @ K)

@@ -8,6 +8,8 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.controllers.constraints import intervals
+from pykoopctl.controllers.estimation.estimator import Estimator
+from pykoopctl.controllers.estimation.output_feedback import observer_for
 from pykoopctl.controllers.feedback.ensemble import AT_REST, ClippedLoop
 from pykoopctl.controllers.feedback.gain_space import GainSpace
 from pykoopctl.controllers.feedback.policy_search import PolicySearch
@@ -39,6 +41,7 @@ def optimal_feedback(
     *,
     starts: RegionLike | None = None,
     input_bounds: Bounds | None = None,
+    estimator: Estimator | None = None,
     dt: float | None = None,
     name: str | None = None,
 ) -> FeedbackController:
@@ -63,6 +66,9 @@ def optimal_feedback(
         own. For a model with delays it names the outputs, whose past is taken as constant.
     input_bounds : (lower, upper) or dict, optional
         By default, and for inputs that a dict leaves out, those of the region.
+    estimator : Estimator, optional
+        From `kalman`. The controller then reads its measurements in place of the state. The gain
+        is tuned as if the state were known.
     dt : float, optional
         The sampling time, which a continuous-time model needs.
     name : str, optional
@@ -96,6 +102,7 @@ def optimal_feedback(
             "of the controller."
         )
     Q, R = state_weight(Q, signals, "Q"), weight(R, frame.inputs, "R", definite=True)
+    observer_for(signals, estimator, period, 0.0, None, "")  # Refuse a mismatch now.
     region = as_region(region, frame.signals)
     bounds = _input_bounds(input_bounds, frame, region)
     starts = region if starts is None else _starts(starts, signals, region)
@@ -125,7 +132,7 @@ def optimal_feedback(
             stacklevel=2,
         )
     frozen = lpv.frozen(frame.rest[:n], frame.u_op)
-    return state_feedback(frozen, K, input_bounds=bounds, dt=dt, name=name)
+    return state_feedback(frozen, K, input_bounds=bounds, estimator=estimator, dt=dt, name=name)
 
 
 def _input_bounds(given: Bounds | None, frame: Frame, region: Region) -> Array:

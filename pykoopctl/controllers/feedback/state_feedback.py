@@ -92,9 +92,10 @@ def state_feedback(
         )
     K = checks.matrix(K, (m, n + integral * len(tracked)), "K (inputs, observables + integrals)")
     F, H = A - np.eye(n) * bool(model.dt), signals.select(tracked)[0]
+    J = signals.feedthrough(tracked)
     if track is not None and (integral or len(H) <= m):
-        require_reachable(F, B, H, tracked)
-    target, about = steady_state(F, B, H), np.hstack([K[:, :n], np.eye(m)])
+        require_reachable(F, B, H, J, tracked)
+    target, about = steady_state(F, B, H, J), np.hstack([K[:, :n], np.eye(m)])
     lower, upper = intervals(input_bounds, frame.inputs, "input_bounds")
     law = Feedback(
         K[:, :n],
@@ -103,6 +104,7 @@ def state_feedback(
         about @ target.reference,
         about @ target.drift @ B_disturbance,
         H,
+        J,
         deviations(lower, upper, frame.u_op),
         1.0 if model.dt else dt,
         [f"{label}_integral" for label in tracked if integral],

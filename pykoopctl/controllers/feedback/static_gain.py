@@ -24,7 +24,9 @@ class Feedback:
     from_state: Array
     from_reference: Array
     from_disturbance: Array
+    #: The tracked signals are H z + J v.
     H: Array
+    J: Array
     input_range: tuple[Array, Array]
     #: What an error adds to its integral in one sample; 0 in continuous time.
     step: float
@@ -36,7 +38,8 @@ class Feedback:
         """Return the law on z while no input is clipped, except those that are locked."""
         K = np.hstack([self.K - follows * self.from_state, self.K_integral])
         K[np.equal(*self.input_range)] = 0.0
-        return LinearLaw.feedback(K, self.H[: len(self.memory_labels)], self.step)
+        integrated = slice(len(self.memory_labels))
+        return LinearLaw.feedback(K, self.H[integrated], self.J[integrated], self.step)
 
     def __call__(self, now: Situation) -> tuple[Array, Array]:
         wanted = -self.K @ now.z - self.K_integral @ now.memory
@@ -46,7 +49,7 @@ class Feedback:
         v = clip(wanted, *self.input_range)
         if now.reference is None or not self.memory_labels:
             return v, now.memory
-        error = self.H @ now.z - now.reference[:, 0]
+        error = self.H @ now.z + self.J @ v - now.reference[:, 0]
         clipped = shortfall(wanted, *self.input_range)
         error = error * (1 - is_positive(clipped @ self.K_integral * error))
         return v, now.memory + self.step * error if self.step else error

@@ -48,7 +48,7 @@ def trim(step: Map, frame: Frame, region: Region, movable: np.ndarray) -> Trim:
             return Trim(point, A, B, C)
         F, roots = A - np.eye(n), (np.diag(1 / widths[:n]), np.diag(1 / widths[n:]))
         offset = drift - np.hstack([F, B]) @ (point - frame.rest)
-        point = frame.rest + steady_state(F, B, np.eye(n), roots).drift @ offset
+        point = frame.rest + steady_state(F, B, np.eye(n), 0 * B, roots).drift @ offset
     raise restless(frame)
 
 

@@ -48,7 +48,8 @@ class LinearPlanner:
         self.K, self.problem, self.size, self.drifts = K, problem, len(self.A), drifts
         self.memory_labels: list[str] = []
         self._phi = phi
-        target = steady_state(self.A - np.eye(self.size), self.B, problem.H, problem.target_roots)
+        F = self.A - np.eye(self.size)
+        target = steady_state(F, self.B, problem.H, problem.J, problem.target_roots)
         U, s, Vt = np.linalg.svd(target.state, full_matrices=False)
         rank = int(np.sum(s > 1e-13 * s[0]))
         self.conserved, self._target = Vt[:rank], target._replace(state=U[:, :rank] * s[:rank])

@@ -174,12 +174,12 @@ def mpc(
         A, B = _discrete(model, dt)
         B, B_disturbance = signals.split(B)
         C = back = np.eye(len(A))
-    H, system = signals.select(tracked)[0], (A, B, B_disturbance)
+    H, J, system = signals.select(tracked)[0], signals.feedthrough(tracked), (A, B, B_disturbance)
     if track is not None and len(H) <= len(frame.inputs) and not nonlinear:
-        require_reachable(A - np.eye(len(A)), B, H, tracked)
+        require_reachable(A - np.eye(len(A)), B, H, J, tracked)
     K, roots = cost.roots(A, B, C, back)
     limits, penalty = limits.held_after(moves), _penalty(soft, limits)
-    problem = OptimalControl(horizon, moves, *roots, limits, penalty, H)
+    problem = OptimalControl(horizon, moves, *roots, limits, penalty, H, J)
 
     planner: Planner
     if nonlinear:

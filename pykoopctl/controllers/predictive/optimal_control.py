@@ -14,7 +14,7 @@ from pykoopctl.controllers.estimation.observer import LiftedState
 
 @dataclass(frozen=True, eq=False)
 class OptimalControl:
-    """A cost, as roots L with LᵀL = weight, limits, and the rows H of the tracked signals.
+    """A cost, as roots L with LᵀL = weight, limits, and the tracked signals H z + J v.
 
     The first `moves` inputs are free, and the last of them is held to the end of the horizon.
     """
@@ -32,6 +32,7 @@ class OptimalControl:
     #: For each row of the limits, the weight on its squared excess; inf if it is hard.
     penalty: Array
     H: Array
+    J: Array
 
     def through(self, slopes: Array) -> "OptimalControl":
         """Return the problem in a state s, with z = slopes·s."""

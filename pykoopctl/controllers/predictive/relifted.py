@@ -47,7 +47,7 @@ class Relifted:
     def equilibrium(
         self, problem: OptimalControl, reference: Array, drift: Array, disturbance: Array
     ) -> Array:
-        """Return the [x; u] at rest at which H z meets the reference, by Newton's method."""
+        """Return the [x; u] at rest at which H z + J v meets the reference, by Newton's method."""
         point, n = self.rest, self.size
         for _ in range(_NEWTON_STEPS):
             move = self._newton_step(problem, point, reference, drift, disturbance)
@@ -70,22 +70,23 @@ class Relifted:
     def _newton_step(
         self, problem: OptimalControl, point: Array, reference: Array, drift: Array, w: Array
     ) -> Array:
-        (A, B, C), n, H = self.linearised(point, w), self.size, problem.H
+        (A, B, C), n, H, J = self.linearised(point, w), self.size, problem.H, problem.J
         F, x, away = A - np.eye(n), point[:n], point - self.rest
         moving = self.step.one(np.concatenate([point, w])) + drift - x
-        missing = reference - H @ self.lift.one(x)
+        missing = reference - H @ self.lift.one(x) - J @ away[n:]
         if len(H) == B.shape[1]:  # The steady state is then unique as a rule, and quickly found.
             slopes = np.zeros((len(point), len(point)))
-            slopes[:n, :n], slopes[:n, n:], slopes[n:, :n] = F, B, H @ C
+            slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:] = F, B, H @ C, J
             wanted = np.concatenate([-moving, missing])[:, None]
             *_, move, inverse_condition, _, _, failed = lapack.dgesvx(slopes, wanted)
             if not failed and inverse_condition > 1e-6:
                 return move[:, 0]
         on_z, on_v = problem.target_roots
-        target = steady_state(F, B, H @ C, (on_z @ C, on_v))
+        target = steady_state(F, B, H @ C, J, (on_z @ C, on_v))
         # The step is taken from the operating point, so that spare inputs stay near theirs.
         offset = moving - F @ away[:n] - B @ away[n:]
-        return target.drift @ offset + target.reference @ (missing + H @ C @ away[:n]) - away
+        wanted = missing + H @ C @ away[:n] + J @ away[n:]
+        return target.drift @ offset + target.reference @ wanted - away
 
 
 def _reordered(function: Map, order: list[int]) -> Map:

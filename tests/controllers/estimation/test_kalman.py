@@ -92,13 +92,6 @@ def test_bad_arguments(model, options, message):
         kc.kalman(model, **NOISES | options)
 
 
-def test_an_output_with_feedthrough_cannot_be_measured():
-    plant = kc.plant({"x": "0.5*x + u"}, inputs=["u"], dt=True, outputs={"y": "x + u"})
-    for model in plant, ct.ss(0.5, 1, 1, 1, dt=True, outputs="y"):
-        with pytest.raises(InputError, match="y depends directly on an input"):
-            kc.kalman(model, **NOISES)
-
-
 def test_an_estimate_that_leaves_the_domain_is_refused():
     plant = kc.plant({"h": "h - 0.1*sqrt(h) + u"}, inputs=["u"], dt=True)
     estimator = kc.kalman(plant, operating_point=([1], [0.1]), **NOISES)

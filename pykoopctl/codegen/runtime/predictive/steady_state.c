@@ -146,6 +146,7 @@ static void newton_move(kc_nonlinear_work *work, const double *point, const doub
         const double *tracked = tracked_rows + i * OBSERVABLES;
         const double error = reference[i] - resting_reference[i] - dot(OBSERVABLES, tracked, z);
         add_product(1, OBSERVABLES, STATES, tracked, work->lifted, rows[i]);
+        copy(INPUTS, tracked_feedthrough + i * INPUTS, rows[i] + STATES);
         rows[i][SIGNALS] = dot(STATES, rows[i], away) + error;
     }
     if (TRACKED > INPUTS) {

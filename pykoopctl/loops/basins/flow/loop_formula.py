@@ -63,11 +63,18 @@ def loop_of(
     control = Program(size, (), ())
     if controller and wiring:
         law, sensors = _law(controller), _sensors(wiring, dynamics, where)
+        unaware = controller._input_on_sensors(np.zeros(len(memory))) is None
+        if unaware and set(driven) & set(sensors.axes):
+            raise InputError(
+                "The measured outputs depend directly on the controller's input, which makes an "
+                "algebraic loop. Add a state for the sensor or the actuator."
+            )
         traced |= _has_traced_observables(controller, sensors(points)[: len(wiring.read)])
         references = np.ravel(controller._resting).tolist() * controller._follows
 
         def step(arguments: list[Any]) -> list[Any]:
-            sensed = sensors.run(signals(arguments))
+            last = controller._input_on_sensors(np.array(arguments[k:n], dtype=object))
+            sensed = sensors.run(signals(arguments if last is None else [*arguments, *last]))
             sensed[len(wiring.read) : len(wiring.read)] = references
             return law.run(sensed + arguments[k:n])
 
@@ -98,13 +105,7 @@ def _sensors(wiring: Wiring, plant: Dynamics, mismatch: str | None) -> Program:
         inputs = [signals[k + wiring.others[i]] for i in wiring.disturbing]
         return [offered[i] for i in wiring.read] + inputs
 
-    sensors = Program.record(read, len(plant.signals))
-    if any(k + i in sensors.axes for i in wiring.driven):
-        raise InputError(
-            "The measured outputs depend directly on the controller's input, which makes an "
-            "algebraic loop. Add a state for the sensor or the actuator."
-        )
-    return sensors
+    return Program.record(read, len(plant.signals))
 
 
 def _require_small(order: int, size: int) -> None:
