@@ -46,6 +46,18 @@ def test_an_integrator_rests_at_the_input_that_stops_it():
     assert_allclose([*point.states, *point.inputs], [50, 3])
 
 
+@pytest.mark.parametrize("count", [1, 30])
+def test_an_output_of_long_coefficients_is_lifted_and_saved(count, tmp_path):
+    terms = np.random.default_rng(0).normal(size=(count, 5))
+    y = "".join(" + {}*tanh(({})*({}*x1 + {}*x2 + {}))".format(*term) for term in terms)
+    plant = marked({"x1": "0.5*x1 + u + 1", "x2": "0.3*x1"}, {"y": f"0.1*u - x2^3 {y}"}, mean=0.3)
+    kc.save(
+        kc.lift(plant, ["x1"], region=kc.box(x1=(-1, 1), x2=(-1, 1), u=(-2, 2))), tmp_path / "m"
+    )
+    lpv, x = kc.load(tmp_path / "m"), [0.2, -0.7]
+    assert_allclose(lpv.output(0, lpv.lift(x), [0.4]), plant.output(0, x, [0.4]))
+
+
 def test_the_linearisation_keeps_the_outputs():
     assert_allclose(kc.linearize(PLANT).C, [[1 - 0.02 / np.sqrt(1.04), 0]], atol=1e-4)
 

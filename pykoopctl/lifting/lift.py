@@ -173,7 +173,7 @@ def _with_outputs(
                 "For a fit to data, pass dead_time=1 or feedthrough=False to identify()."
             )
         added.add(row)
-        observables = [*phi.terms.items, output_term(plant, row, u_op)]
+        observables = [*phi.terms.items, output_term(plant, row, u_op, phi.origin, probes[:n])]
 
 
 def _closure(setting: Setting, phi: Lifting) -> tuple[Map, Map, Decomposition]:

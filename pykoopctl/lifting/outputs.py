@@ -8,8 +8,9 @@ from pykoopctl.checks import Array
 from pykoopctl.lifting.decomposition import decompose
 from pykoopctl.lifting.successor import at_input
 from pykoopctl.models.dynamics import Dynamics
-from pykoopctl.models.observables import FunctionTerm, Lifting, Term
+from pykoopctl.models.observables import FunctionTerm, Lifting, Term, Terms
 from pykoopctl.symbolic.algebra import as_text, to_sympy
+from pykoopctl.symbolic.parser import written
 from pykoopctl.symbolic.program import Map, Program
 
 
@@ -46,10 +47,15 @@ def readout(plant: Dynamics, observables: Lifting, u_op: Array, probes: Array) -
     return Readout(C, D, constant.sum(axis=1), found.closed)
 
 
-def output_term(plant: Dynamics, row: int, u_op: Array) -> Term:
-    """Return one output, at the resting input, as an observable."""
+def output_term(plant: Dynamics, row: int, u_op: Array, centre: Array, probes: Array) -> Term:
+    """Return one output, at the resting input, as an observable. `probes` are states."""
     h = at_input(plant.output, len(plant.states), u_op)
     program = h.select([row]) if isinstance(h, Program) else None
     if program and (expressions := to_sympy(program, plant.states)):
-        return str(as_text(expressions[0]))
+        # SymPy multiplies 3.2*(x + 0.1) out, and its round-off hides that the two are one function.
+        tidy = Terms(plant.states, (text := str(as_text(expressions[0])),)).program
+        if tidy and decompose(program, tidy, plant.states, centre, probes).closed.all():
+            return text
+    if program and (exact := written(program, plant.states)):
+        return exact
     return FunctionTerm(plant.outputs[row], h, row, program, takes_batches=True)

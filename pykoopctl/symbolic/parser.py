@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from pykoopctl.checks import listing, suggestion
 from pykoopctl.errors import InputError
 from pykoopctl.symbolic.operations import FUNCTIONS, Scalar, maximum, minimum, power
+from pykoopctl.symbolic.program import Program
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
@@ -42,6 +43,41 @@ def parse(text: str, names: Mapping[str, Any]) -> Any:
     if parser.next:
         raise parser.unexpected()
     return value
+
+
+def written(program: Program, names: Sequence[str]) -> str | None:
+    """Return a text that parses to the same operations as a program of one output, if any does."""
+    texts: list[str] = []
+
+    def operand(i: int, *bare: str) -> str:
+        loose = {"add", "mul", "pow"} - set(bare)
+        return f"({texts[i]})" if program.steps[i].op in loose else texts[i]
+
+    for op, parents, number in program.steps:
+        if not parents:
+            text = quoted(names[int(number)]) if op == "arg" else repr(float(number))
+        elif op in ("add", "mul"):
+            # A chain goes first, where it needs no brackets; and so does a product's number.
+            kinds = [op, "const"] if op == "mul" else [op]
+            a, b = sorted(parents, key=lambda i: program.steps[i].op not in kinds)
+            if op == "add":
+                term = operand(b, "mul", "pow")
+                text = f"{texts[a]} - {term[1:]}" if term[0] == "-" else f"{texts[a]} + {term}"
+            else:
+                text = f"{operand(a, 'mul', 'pow')}*{operand(b, 'pow')}"
+        elif op == "pow":
+            text = f"{operand(parents[0])}**{repr(float(number)).removesuffix('.0')}"
+        else:
+            text = f"{op.replace('arc', 'a')}({', '.join(texts[i] for i in parents)})"
+        if len(text) > MAX_LENGTH:
+            return None
+        texts.append(text)
+    text = texts[program.outputs[0]]
+    try:
+        Program.record(lambda p: [parse(text, dict(zip(names, p, strict=True)))], len(names))
+    except InputError:  # It is nested too deeply, say.
+        return None
+    return text
 
 
 class _Parser:

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pykoopctl as kc
-from pykoopctl.symbolic.parser import parse
+from pykoopctl.symbolic.parser import parse, written
+from pykoopctl.symbolic.program import Program
 
 
 def value(equation, x=0.3):
@@ -91,3 +92,27 @@ def test_sympy_expressions_keep_every_digit():
         value(sympy.I * x)
     with pytest.raises(kc.KoopmanError, match="gamma"):
         value(sympy.gamma(x))
+
+
+_FORMULAS = st.recursive(
+    st.sampled_from(["x", "`a b`", "0.1*x", "(x - 1e-7)"]),
+    lambda inner: st.builds(
+        str.format,
+        st.sampled_from(
+            ["({} - {})", "-{}*{}", "{}/({})", "max({}, {})", "(3 + {})^2", "-2.5*atan({})"]
+        ),
+        inner,
+        inner,
+    ),
+    max_leaves=6,
+)
+
+
+@given(_FORMULAS)
+def test_a_written_program_parses_to_the_same_numbers(text):
+    def program(formula):
+        return Program.record(lambda p: [parse(formula, {"x": p[0], "a b": p[1]})], 2)
+
+    points = np.random.default_rng(0).normal(size=(2, 20))
+    again = program(written(program(text), ["x", "a b"]))
+    np.testing.assert_array_equal(again(points), program(text)(points))
