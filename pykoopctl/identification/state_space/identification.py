@@ -8,8 +8,9 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.display import Table, Tabular
+from pykoopctl.identification.state_space.fitting.cross_validation import FOLDS
 from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit, overall
-from pykoopctl.identification.state_space.fitting.normal_equations import FOLDS, residuals
+from pykoopctl.identification.state_space.fitting.normal_equations import residuals
 from pykoopctl.identification.state_space.fitting.static_terms import StaticTerm
 from pykoopctl.identification.state_space.preparation import Prepared
 from pykoopctl.identification.state_space.structure.model_choice import POOR, Choice

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from pykoopctl.checks import Array
+from pykoopctl.identification.state_space.fitting.cross_validation import FOLDS
 from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs
-from pykoopctl.identification.state_space.fitting.normal_equations import FOLDS, correlation_time
+from pykoopctl.identification.state_space.fitting.normal_equations import correlation_time
 
 _PIECES = 8
 

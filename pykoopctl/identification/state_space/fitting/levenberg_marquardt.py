@@ -8,6 +8,11 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.identification.state_space.fitting.budget import Budget
+from pykoopctl.identification.state_space.fitting.cross_validation import (
+    cross_validated,
+    innovations,
+    largest_output,
+)
 from pykoopctl.identification.state_space.fitting.lure_system import LureSystem, signals
 from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs, simulated
 from pykoopctl.identification.state_space.fitting.normal_equations import (
@@ -57,11 +62,19 @@ class ShootingFit:
         return NormalEquations(self.system, self.runs, self.x, self.weights)
 
     @cached_property
-    def validation_errors(self) -> Array:
-        """The cross-validated errors, less the flattery of short runs by their first states."""
-        fitted = min(self.system.order * (len(self.runs.edges) - 1) / self.runs.y.size, 0.9)
+    def _scores(self) -> tuple[Array, Array]:
+        """Both are flattered by the runs' first states, which is undone."""
+        equations, starts = self.equations(), self.system.order * (len(self.runs.edges) - 1)
+        left = 1 - min(starts / self.runs.y.size, 0.9)
         # A fit that has not converged gains in every fold, which is no validation.
-        return np.maximum(self.equations().cross_validated(), self.errors) / (1 - fitted)
+        validated = np.maximum(cross_validated(equations), self.errors)
+        # With no noise, what is left to whiten is smooth, and its innovations mean nothing.
+        fresh = np.hypot(innovations(equations), 0.02 * self.errors)
+        return validated / left, fresh / math.sqrt(left)
+
+    @property
+    def validation_errors(self) -> Array:
+        return self._scores[0]
 
     @cached_property
     def memory(self) -> int:
@@ -74,13 +87,30 @@ class ShootingFit:
         return (0.001 + 3 / len(self.runs)) / len(self.runs.y)
 
     @property
+    def complexity(self) -> float:
+        """The count of parameters. A pole or a dead time is searched for, and so counts more."""
+        lags = sum(map(math.log1p, self.runs.dead_time))
+        return self.system.size + 2 * self.system.order + 2 * lags
+
+    @property
     def price(self) -> float:
-        """What all parameters cost. Cross-validation cannot see a dead time being fitted, so that
-        is priced by the number of errors that are independent.
+        """Cross-validation cannot see a dead time being fitted, so that is priced apart, by the
+        number of errors that are independent.
         """
         lags = sum(map(math.log1p, self.runs.dead_time))
-        waiting = lags and lags * (0.003 + 6 * self.memory / self.runs.y.size)
-        return self.unit_price * (self.system.size + 2 * self.system.order) + waiting
+        waiting = lags and 6 * lags * (self.memory - 1) / self.runs.y.size
+        return self.unit_price * self.complexity + waiting
+
+    @cached_property
+    def reach(self) -> float:
+        """How large the outputs get under other inputs, as a share of the largest measured."""
+        return largest_output(self.system, self.runs, self.x) / np.abs(self.runs.y).max()
+
+    @property
+    def information(self) -> float:
+        """Schwarz's criterion on the innovations, for each sample. Less is better."""
+        count = self.runs.y.size
+        return math.log(overall(self._scores[1])) + self.complexity * math.log(count) / (2 * count)
 
     @property
     def merit(self) -> float:

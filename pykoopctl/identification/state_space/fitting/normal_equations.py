@@ -8,7 +8,6 @@ from pykoopctl.checks import Array
 from pykoopctl.identification.state_space.fitting.lure_system import LureSystem, signals
 from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs, sensitivities
 
-FOLDS = 8
 #: Keeps a first state that the outputs hardly show near where it is.
 _INERTIA = 0.1
 
@@ -80,19 +79,3 @@ class NormalEquations:
         W = self.basis(damping)
         step = W @ (self.gradient @ W)
         return step, (self.start_steps / (1 + damping) - self._start_slopes @ step).T
-
-    def cross_validated(self) -> Array:
-        """Return each output's RMS error on blocks of samples that the fit has left out.
-
-        The fit without a fold is taken to be one Gauss-Newton step from that on all the data.
-        """
-        p, errors = len(self.weights), self.r.copy()
-        folds = np.repeat(np.arange(len(self.runs)) // self.runs.block % FOLDS, p)
-        # A parameter is of order one, and correlated errors say less than their number suggests.
-        doubt = correlation_time(self.r.reshape(-1, p).T) * np.mean(self.r**2)
-        ridge = np.diag(doubt + 1e-11 * np.diag(self.gram) + 1e-30)
-        for fold in range(FOLDS):
-            J, r = self.J[folds == fold], self.r[folds == fold]
-            step = np.linalg.solve(self.gram - J.T @ J + ridge, self.gradient - r @ J)
-            errors[folds == fold] -= J @ step
-        return np.sqrt(np.mean(errors.reshape(-1, p) ** 2, axis=0)) / self.weights

@@ -20,6 +20,7 @@ from pykoopctl.identification.state_space.structure.orders import (
     with_a_state_less,
     with_another_state,
 )
+from pykoopctl.identification.state_space.structure.ranking import ranked
 from pykoopctl.identification.state_space.structure.screening import Screen
 from pykoopctl.identification.state_space.structure.subspace import Subspace, mirrored
 
@@ -38,13 +39,13 @@ def linear_fits(brief: Brief, budget: Budget) -> list[ShootingFit]:
             fits += _Sweep(brief, delayed, direct).run(
                 budget.part(0.5), plain.best.system.order + 1
             )
-    best = min(fits, key=lambda fit: fit.merit)
+    best = ranked(fits)[0]
     # A state more can stand in for a sample of dead time, so the order below is tuned as well.
     below = [fit for fit in fits if fit.system.order == best.system.order - 1]
     for fit in best, *sorted(below, key=lambda fit: fit.merit)[:1]:
         fits += _tuned(fit, brief, budget.part(0.7))
     unique = {_structure(fit): fit for fit in sorted(fits, key=lambda fit: -fit.merit)}
-    return sorted(unique.values(), key=lambda fit: fit.merit)
+    return ranked(list(unique.values()))
 
 
 def _structure(fit: ShootingFit) -> tuple[object, ...]:
@@ -86,7 +87,7 @@ class _Sweep:
 
     @property
     def best(self) -> ShootingFit:
-        return min(self.fits.values(), key=lambda fit: fit.merit)
+        return ranked(list(self.fits.values()))[0]
 
     def run(self, budget: Budget, top: int = SEARCHED_ORDER) -> list[ShootingFit]:
         """Go up the orders, each started from the one below too, and come down again."""

@@ -1,5 +1,6 @@
 """The whole search: on long runs, on short ones where those fail, and at last on all the data."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -13,6 +14,7 @@ from pykoopctl.identification.state_space.fitting.transfer import (
 from pykoopctl.identification.state_space.structure.brief import Brief
 from pykoopctl.identification.state_space.structure.linear_search import linear_fits
 from pykoopctl.identification.state_space.structure.nonlinear_search import nonlinear_fits
+from pykoopctl.identification.state_space.structure.ranking import ranked
 from pykoopctl.identification.state_space.structure.subspace import growth_of
 
 #: A nonlinear model must validate better than the linear one by this share, beyond its price.
@@ -43,8 +45,8 @@ def choose(brief: Brief, nonlinear: bool, budget: Budget) -> Choice:
     others: list[ShootingFit] = []
     if nonlinear:
         brief, linear, others = _nonlinear(brief, linear, searching.part(1.0, "nonlinear terms"))
-    best = min(others, key=lambda fit: fit.merit, default=linear[0])
-    best = best if best.merit < linear[0].merit - MARGIN else linear[0]
+    best = ranked([*linear, *others])[0]
+    best = best if best.system.terms and best.merit < linear[0].merit - MARGIN else linear[0]
     lti = _finished(linear[0], brief, budget.part(0.25, "all data"))
     plant = _finished(best, brief, budget.part(1.0, "all data")) if best.system.terms else lti
     return Choice([*linear, *others], (linear[0], best), lti, plant, brief.horizon)
@@ -77,16 +79,16 @@ def _nonlinear(
     may_help = math.isinf(brief.horizon) and linear[0].runs.longest > 4 * short.horizon
     risky = may_help and linear[0].error > POOR
     fits = nonlinear_fits(linear, brief, budget.part(0.55 if risky else 1.0))
-    best = min([*linear, *fits], key=lambda fit: fit.merit)
+    best = ranked([*linear, *fits])[0]
     if not may_help or budget.spent or best.error < 0.05 or best.memory < 3:
         return brief, linear, fits
-    local = [descended(restarted(fit, short.horizon), 10, budget) for fit in linear[:8]]
-    local.sort(key=lambda fit: fit.merit)
-    found = sorted(nonlinear_fits(local, short, budget.part(0.75)), key=lambda fit: fit.merit)
+    local = ranked([descended(restarted(fit, short.horizon), 10, budget) for fit in linear[:8]])
+    found = ranked([*local, *nonlinear_fits(local, short, budget.part(0.75))])
+    found = list(itertools.takewhile(lambda fit: fit.system.terms, found))
     for fit in found[:2]:
         if whole := lengthened(fit, brief.runs(fit.runs.dead_time), budget):
             fits.append(descended(whole, 30, budget))
-    best = min([*linear, *fits], key=lambda fit: fit.merit)
+    best = ranked([*linear, *fits])[0]
     if found and best.error > POOR and found[0].error < 0.4 * restarted(best, short.horizon).error:
         return short, local, found
     return brief, linear, fits

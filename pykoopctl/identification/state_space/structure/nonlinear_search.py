@@ -20,41 +20,41 @@ from pykoopctl.identification.state_space.structure.orders import (
     with_a_state_less,
     with_another_state,
 )
+from pykoopctl.identification.state_space.structure.ranking import is_credible, ranked
 from pykoopctl.identification.state_space.structure.screening import Screen
 
 #: The search ends when the neighbours of so many fits in a row have brought nothing.
 _PATIENCE = 4
 _SEEDS = 5
-_HEATS = ((99, 3), (5, 5), (2, 12), (1, 40))
+_HEATS = ((99, 3), (5, 5), (3, 10), (1, 40))
 
 
 def nonlinear_fits(linear: list[ShootingFit], brief: Brief, budget: Budget) -> list[ShootingFit]:
     """Return the nonlinear fits that won a round, in the order in which they were found.
 
-    A nonlinearity disguises the order, so the search starts from several `linear` fits.
+    A nonlinearity disguises the order, so the search starts from several `linear` fits, which
+    come best first.
     """
-    search, first = _Search(brief, budget), budget.part(0.35)
+    search, first = _Search(brief, budget, list(linear)), budget.part(0.35)
     heirs = [found[0] for seed in _seeds(linear) if (found := search.expand(seed, first))]
-    record = min(fit.merit for fit in linear)
     second = budget.part(0.3)
     for heir in sorted(heirs, key=lambda fit: fit.merit)[:3]:
-        if heir.merit < record:
+        if heir.merit < linear[0].merit and is_credible(heir, linear):
             search.expand(heir, second)
-    record, idle = min(fit.merit for fit in [*linear, *search.fits]), 0
-    while search.open and idle < _PATIENCE and not budget.spent:
-        fit = min(search.open, key=lambda fit: fit.merit)
-        search.expand(fit, budget)
-        least = min(other.merit for other in search.fits)
-        # With no term that pays, or no error left to remove, one more round is enough.
-        hopeless = least > record + 1e-9 or fit.errors.max() < NEGLIGIBLE
-        idle = 0 if least < record - 0.005 else idle + (_PATIENCE if hopeless else 1)
-        record = min(record, least)
-    return search.fits
+    best, idle = ranked(search.fits)[0], 0
+    while idle < (_PATIENCE if best.system.terms else 1) and not budget.spent:
+        waiting = [fit for fit in ranked(search.fits) if fit in search.open]
+        if not waiting or best.errors.max() < NEGLIGIBLE:
+            break
+        search.expand(waiting[0], budget)
+        record, best = best.merit, ranked(search.fits)[0]
+        idle = 0 if best.merit < record - 0.005 else idle + 1
+    return search.fits[len(linear) :]
 
 
 def _seeds(linear: list[ShootingFit]) -> list[ShootingFit]:
     """Return the best fit, and then the orders without dead time that brought most."""
-    best = min(linear, key=lambda fit: fit.merit)
+    best = linear[0]
     least = min(fit.runs.dead_time for fit in linear)
     by_order = {
         fit.system.order: fit
@@ -72,14 +72,14 @@ def _seeds(linear: list[ShootingFit]) -> list[ShootingFit]:
 
 def _needs_delay(linear: list[ShootingFit]) -> bool:
     prompt = [fit.merit for fit in linear if not any(fit.runs.dead_time)]
-    return min(prompt, default=np.inf) > min(fit.merit for fit in linear) + 0.1
+    return min(prompt, default=np.inf) > linear[0].merit + 0.1
 
 
 @dataclass
 class _Search:
     brief: Brief
     budget: Budget
-    fits: list[ShootingFit] = field(default_factory=list)
+    fits: list[ShootingFit]
     #: The fits whose neighbours have not been tried.
     open: list[ShootingFit] = field(default_factory=list)
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
@@ -90,14 +90,14 @@ class _Search:
             return []
         self.open = [other for other in self.open if other is not fit]
         work = self.budget.work
-        winners = raced(self._neighbours(fit.normalised()), self.budget, _HEATS)[:2]
+        winners = raced(self._neighbours(fit.normalised()), self.budget, _HEATS)[:3]
         if winners and len(winners[0].system.terms) == 1 and winners[0].promise < fit.promise - 0.2:
             winners[0] = self.brief.with_best_dead_time(winners[0], self.budget)
         allowance.work -= work - self.budget.work
         new = [w for w in winners if w.system.terms and not any(_alike(w, f) for f in self.fits)]
         self.fits += new
         self.open += new
-        return sorted(new, key=lambda fit: fit.merit)
+        return [fit for fit in ranked(self.fits) if fit in new]
 
     def _neighbours(self, fit: ShootingFit) -> list[ShootingFit]:
         system, screen, log = fit.system, Screen(fit, self.budget), self.brief.log

@@ -1,0 +1,84 @@
+"""Three checks of a fit that need no data beyond its own."""
+
+import numpy as np
+from scipy import signal
+
+from pykoopctl.checks import Array
+from pykoopctl.identification.state_space.fitting.lure_system import LureSystem, signals
+from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs
+from pykoopctl.identification.state_space.fitting.normal_equations import (
+    NormalEquations,
+    correlation_time,
+    regressed,
+)
+
+FOLDS = 8
+#: The noise model uses the last errors, and their moving averages over these numbers of samples.
+_LAGS, _SPANS = 4, (2, 4, 8, 16, 32, 64)
+_TRIALS = 12
+
+
+def cross_validated(equations: NormalEquations) -> Array:
+    """Return each output's RMS error on blocks of samples that the fit has left out.
+
+    The fit without a fold is taken to be one Gauss-Newton step from that on all the data.
+    """
+    p, runs, errors = len(equations.weights), equations.runs, equations.r.copy()
+    folds = np.repeat(np.arange(len(runs)) // runs.block % FOLDS, p)
+    # A parameter is of order one, and correlated errors say less than their number suggests.
+    doubt = correlation_time(errors.reshape(-1, p).T) * np.mean(errors**2)
+    for fold in range(FOLDS):
+        J, r = equations.J[folds == fold], equations.r[folds == fold]
+        gram = _ridged(equations.gram, doubt) - J.T @ J
+        errors[folds == fold] -= J @ np.linalg.solve(gram, equations.gradient - r @ J)
+    return _rms(errors, p) / equations.weights
+
+
+def innovations(equations: NormalEquations) -> Array:
+    """Return the RMS of the part of each output's error that its own past does not predict.
+
+    The parameters take one Gauss-Newton step to make it least, as in a Box-Jenkins fit. A model
+    that only mimics a slow disturbance lowers its simulation error, but not this.
+    """
+    p, count = len(equations.weights), len(equations.runs)
+    both = np.column_stack([equations.J, equations.r]).reshape(count, p, -1)
+    sizes = np.empty(p)
+    for i in range(p):
+        whitening = _whitening(both[:, i, -1])
+        both[:, i] = signal.oaconvolve(both[:, i], whitening[:, None], axes=0)[:count]
+        both[: min(_LAGS, count // 10), i] = 0
+        sizes[i] = both[:, i, -1].std() + 1e-12
+    both = (both / sizes[:, None]).reshape(count * p, -1)
+    J, r = both[:, :-1], both[:, -1]
+    r = r - J @ np.linalg.solve(_ridged(J.T @ J, 1.0), r @ J)
+    return _rms(r, p) * sizes / equations.weights
+
+
+def largest_output(system: LureSystem, runs: Runs, x: Array) -> float:
+    """Run the recorded inputs, forwards and backwards, from states that they never met."""
+    count, n = len(runs), system.order
+    places, directions = np.arange(_TRIALS) * count // _TRIALS, (-1) ** np.arange(_TRIALS)
+    state, largest = x[:, (places + count // 3) % count], np.zeros(_TRIALS)
+    with np.errstate(all="ignore"):
+        for k in range(min(runs.longest, max(250, 4 * correlation_time(runs.y)), 1500)):
+            values = system(signals(state, runs.u[:, (places + directions * k) % count]))
+            state, largest = values[:n], np.maximum(largest, np.abs(values[n:]).max(axis=0))
+    return float(np.nan_to_num(largest, nan=np.inf).max())
+
+
+def _whitening(errors: Array) -> Array:
+    """Return the impulse response of the filter that leaves what the past does not predict."""
+    k = np.arange(min(6 * _SPANS[-1], len(errors)))
+    spans = [span for span in _SPANS if 8 * span < len(errors)]
+    kernels = [k == lag for lag in range(1, _LAGS + 1)]
+    pasts = np.array(kernels + [(k > 0) * np.exp(-k / span) / span for span in spans])
+    features = signal.oaconvolve(pasts, errors[None], axes=1)[:, _LAGS : len(errors)]
+    return (k == 0) - regressed(errors[None, _LAGS:], features)[0] @ pasts
+
+
+def _ridged(gram: Array, ridge: float) -> Array:
+    return gram + np.diag(ridge + 1e-11 * np.diag(gram) + 1e-30)
+
+
+def _rms(errors: Array, outputs: int) -> Array:
+    return np.sqrt(np.mean(errors.reshape(-1, outputs) ** 2, axis=0))

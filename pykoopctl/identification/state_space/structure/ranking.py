@@ -1,0 +1,29 @@
+"""Which of several fits to believe."""
+
+from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit
+
+#: Under other inputs, a nonlinear model's outputs may reach this many times as far as the data,
+#: or as those of the simplest model.
+_REACH = 2.5
+
+
+def ranked(fits: list[ShootingFit]) -> list[ShootingFit]:
+    """Sort by merit, the credible ones first."""
+    return sorted(fits, key=lambda fit: (not is_credible(fit, fits), fit.merit))
+
+
+def is_credible(fit: ShootingFit, rivals: list[ShootingFit]) -> bool:
+    """Tell whether the data support what the fit adds to each simpler one, and it stays bounded.
+
+    Cross-validation alone is fooled by a search: some lightly damped mode always happens to
+    follow a slow disturbance, in every fold, and is then wrong on the next log.
+    """
+    simpler = [other for other in rivals if other.complexity < fit.complexity]
+    if any(
+        other.information < fit.information and other.error < 3 * fit.error for other in simpler
+    ):
+        return False
+    if not fit.system.terms or fit.reach < _REACH:
+        return True
+    linear = [other for other in rivals if not other.system.terms]
+    return fit.reach < _REACH * min(linear, key=lambda other: other.merit).reach
