@@ -1,11 +1,13 @@
 """Three checks of a fit that need no data beyond its own."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import signal
 
 from pykoopctl.checks import Array
 from pykoopctl.identification.state_space.fitting.lure_system import LureSystem, signals
-from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs
+from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs, responses
 from pykoopctl.identification.state_space.fitting.normal_equations import (
     NormalEquations,
     correlation_time,
@@ -15,7 +17,8 @@ from pykoopctl.identification.state_space.fitting.normal_equations import (
 FOLDS = 8
 #: The noise model uses the last errors, and their moving averages over these numbers of samples.
 _LAGS, _SPANS = 4, (2, 4, 8, 16, 32, 64)
-_TRIALS = 12
+_TRIALS, _LOUDER = 12, 1.15
+_LEAST_BLOCK = 30
 
 
 def cross_validated(equations: NormalEquations) -> Array:
@@ -31,7 +34,31 @@ def cross_validated(equations: NormalEquations) -> Array:
         J, r = equations.J[folds == fold], equations.r[folds == fold]
         gram = _ridged(equations.gram, doubt) - J.T @ J
         errors[folds == fold] -= J @ np.linalg.solve(gram, equations.gradient - r @ J)
+    if runs.block >= _LEAST_BLOCK and not runs.are_short:
+        errors = _from_recent_past(equations, errors, doubt)
     return _rms(errors, p) / equations.weights
+
+
+def _from_recent_past(equations: NormalEquations, errors: Array, doubt: float) -> Array:
+    """Return the errors that are left if each block finds its state from its first samples.
+
+    That is how a model is used, and a mode that only its fitted first state excites is of no help.
+    """
+    system, runs, x, p = equations.system, equations.runs, equations.x, len(equations.weights)
+    blocks = replace(runs, edges=np.union1d(runs.edges, np.arange(0, len(runs), runs.block)))
+    M, nothing = system.linearised(signals(x, runs.u))[1], np.zeros((0, len(runs)))
+    slopes = equations.weighted(
+        responses(M, blocks, nothing, np.zeros((len(system.G), 0)), nothing)
+    )
+    prior = doubt * np.linalg.pinv(np.atleast_2d(np.cov(x)), hermitian=True)
+    prior = _ridged(prior, 1e-9)
+    seen, kept = p * min(runs.block // 5, max(correlation_time(runs.y), 20)), []
+    for block in blocks:
+        J, r = slopes[p * block.start : p * block.stop], errors[p * block.start : p * block.stop]
+        pull = r[:seen] @ J[:seen] - prior @ (x[:, block.start] - x.mean(axis=1))
+        change = np.linalg.solve(_ridged(J[:seen].T @ J[:seen], 0.0) + prior, pull)
+        kept.append((r - J @ change)[min(seen, len(r) // (2 * p) * p) :])
+    return np.concatenate(kept)
 
 
 def innovations(equations: NormalEquations) -> Array:
@@ -55,13 +82,13 @@ def innovations(equations: NormalEquations) -> Array:
 
 
 def largest_output(system: LureSystem, runs: Runs, x: Array) -> float:
-    """Run the recorded inputs, forwards and backwards, from states that they never met."""
+    """Run the inputs a little louder, forwards and backwards, from states that they never met."""
     count, n = len(runs), system.order
     places, directions = np.arange(_TRIALS) * count // _TRIALS, (-1) ** np.arange(_TRIALS)
     state, largest = x[:, (places + count // 3) % count], np.zeros(_TRIALS)
     with np.errstate(all="ignore"):
         for k in range(min(runs.longest, max(250, 4 * correlation_time(runs.y)), 1500)):
-            values = system(signals(state, runs.u[:, (places + directions * k) % count]))
+            values = system(signals(state, _LOUDER * runs.u[:, (places + directions * k) % count]))
             state, largest = values[:n], np.maximum(largest, np.abs(values[n:]).max(axis=0))
     return float(np.nan_to_num(largest, nan=np.inf).max())
 

@@ -29,6 +29,8 @@ class Runs:
     samples: np.ndarray
     dead_time: tuple[int, ...]
     block: int
+    #: Whether they are pieces that were cut short, and not whole stretches.
+    are_short: bool = False
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -46,7 +48,8 @@ class Runs:
             np.linspace(r.start, r.stop, max(round((r.stop - r.start) / horizon), 1) + 1)
             for r in self
         ]
-        return replace(self, edges=np.unique(np.concatenate(pieces).astype(int)))
+        edges = np.unique(np.concatenate(pieces).astype(int))
+        return replace(self, edges=edges, are_short=len(edges) > len(self.edges))
 
 
 def simulated(system: LureSystem, runs: Runs, guess: Array, rounds: int = 12) -> Array | None:
@@ -101,7 +104,9 @@ def responses(M: Array, runs: Runs, shared: Array, directions: Array, own: Array
     now[:, :n, pushes:], fresh = np.eye(n), np.eye(n, pushes + n, pushes - n)
     for k, restarts in enumerate(last.any(axis=0)):
         now, then = np.matmul(slopes[:, k], now[:, :n], out=then), now
-        diagonal = np.einsum("biiq->biq", now[..., :width].reshape(blocks, rows, rows, -1))
+        diagonal = np.einsum(
+            "biiq->biq", now[..., :width].reshape(blocks, rows, rows, shared.shape[2])
+        )
         diagonal += shared[:, k, None]
         now[..., width : pushes - n] += directions * own[:, k, None]
         J[:, k] = now[:, n:]

@@ -37,7 +37,7 @@ class NormalEquations:
     """Least squares for J·step ≈ r, the weighted residual. Rows run over samples, then outputs."""
 
     def __init__(self, system: LureSystem, runs: Runs, x: Array, weights: Array) -> None:
-        self.runs, self.weights = runs, weights
+        self.system, self.runs, self.x, self.weights = system, runs, x, weights
         J, starts = sensitivities(system, runs, x)
         self._rows = [slice(r.start * len(weights), r.stop * len(weights)) for r in runs]
         self._starts = self.weighted(starts)

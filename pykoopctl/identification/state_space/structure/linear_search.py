@@ -39,11 +39,18 @@ def linear_fits(brief: Brief, budget: Budget) -> list[ShootingFit]:
             fits += _Sweep(brief, delayed, direct).run(
                 budget.part(0.5), plain.best.system.order + 1
             )
+    if brief.feedthrough is None and direct:
+        dropping = budget.part(0.6)
+        fits += filter(None, (_proper(fit, dropping) for fit in ranked(fits)[:5]))
     best = ranked(fits)[0]
     # A state more can stand in for a sample of dead time, so the order below is tuned as well.
-    below = [fit for fit in fits if fit.system.order == best.system.order - 1]
-    for fit in best, *sorted(below, key=lambda fit: fit.merit)[:1]:
-        fits += _tuned(fit, brief, budget.part(0.7))
+    below = [fit for fit in ranked(fits) if fit.system.order == best.system.order - 1]
+    for fit in best, *below[:1]:
+        fits.append(brief.with_best_dead_time(fit, budget.part(0.6)))
+    # Feedthrough is no more than a sample less of dead time, if every input has some.
+    best = ranked(fits)[0]
+    if brief.feedthrough is None and best.system.feedthrough and (proper := _proper(best, budget)):
+        fits += [proper, brief.with_best_dead_time(proper, budget)]
     unique = {_structure(fit): fit for fit in sorted(fits, key=lambda fit: -fit.merit)}
     return ranked(list(unique.values()))
 
@@ -65,14 +72,10 @@ def _likely_dead_time(plain: "_Sweep", budget: Budget) -> tuple[int, ...]:
     return brief.with_best_dead_time(min(fits, key=lambda fit: fit.promise), budget).runs.dead_time
 
 
-def _tuned(fit: ShootingFit, brief: Brief, budget: Budget) -> list[ShootingFit]:
-    """Return the fit with its best dead time, with and without feedthrough."""
-    fits = [fit := brief.with_best_dead_time(fit, budget.part(0.4))]
-    may_drop = brief.feedthrough is None and fit.system.feedthrough
-    if may_drop and (proper := driven(replace(fit.system, feedthrough=False), fit.runs, budget)):
-        proper = descended(proper, 20, budget)
-        fits += [proper, brief.with_best_dead_time(proper, budget)]
-    return fits
+def _proper(fit: ShootingFit, budget: Budget) -> ShootingFit | None:
+    """Return the fit without feedthrough."""
+    proper = driven(replace(fit.system, feedthrough=False), fit.runs, budget)
+    return proper and descended(proper, 15, budget)
 
 
 @dataclass

@@ -61,8 +61,10 @@ def _linear(brief: Brief, budget: Budget) -> tuple[Brief, list[ShootingFit]]:
     stable = linear_fits(brief, budget.part(0.4))
     short = replace(brief, horizon=max(_GROWTH / rate, 12))
     free = linear_fits(short, budget)
-    grows = growth_of(free[0].system.A) * longest > 2 * _GROWTH
-    if grows and free[0].error < 0.7 * restarted(stable[0], short.horizon).error:
+    growth = growth_of(free[0].system.A) * longest
+    # An integrator under a disturbance looks slightly unstable, but a stable model serves for it.
+    plain = growth > 8 * _GROWTH or (growth > 2 * _GROWTH and stable[0].error > POOR)
+    if plain and free[0].error < 0.7 * restarted(stable[0], short.horizon).error:
         return short, free
     return brief, stable
 

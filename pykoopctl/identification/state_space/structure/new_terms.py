@@ -35,6 +35,8 @@ def with_another_term(
     for j in np.argsort(merits.min(axis=0)):
         kind = terms[j].shapes, terms[j].is_product
         taken[kind] = taken.get(kind, 0) + 1
+        if "sine" in terms[j].shapes and len(taken) > 2:  # The output is hardly an angle.
+            taken[kind] += count
         ranked.append((taken[kind], replace(terms[j], drives=_DRIVES[merits[:, j].argmin()])))
     ranked.sort(key=lambda entry: entry[0])
     return [ShootingFit(system.with_term(term), fit.runs, fit.x) for _, term in ranked[:count]]
@@ -57,13 +59,32 @@ def with_another_shape(screen: Screen, count: int) -> list[ShootingFit]:
     ]
 
 
-def widened(system: LureSystem) -> Iterator[LureSystem]:
-    """Let a term read, or drive, more kinds of signal."""
+def widened(system: LureSystem, may_feed_through: bool) -> Iterator[LureSystem]:
+    """Let a term read, or drive, more kinds of signal; or the inputs reach the outputs."""
+    if may_feed_through and not system.feedthrough:
+        yield replace(system, feedthrough=True)
     for index, term in enumerate(system.terms):
-        for reads, drives in {("xu", term.drives), (term.reads, "xy"), ("xu", "xy")}:
+        for reads, drives in dict.fromkeys([("xu", term.drives), (term.reads, "xy"), ("xu", "xy")]):
             direct = "u" in reads and "y" in drives
             if (reads, drives) != (term.reads, term.drives) and system.feedthrough >= direct:
                 yield system.with_replaced(index, replace(term, reads=reads, drives=drives))
+
+
+def narrowed(system: LureSystem, may_be_proper: bool) -> Iterator[LureSystem]:
+    """Drop a term, or its path into the outputs or the states, or the feedthrough."""
+    n, terms = system.order, system.terms
+    for index, term in enumerate(terms):
+        if len(terms) > 1:
+            yield system.without_term(index)
+        for drives, rows in [("x", np.s_[n:]), ("y", np.s_[:n])] * (term.drives == "xy"):
+            H = system.H.copy()
+            H[rows, index] = 0
+            yield replace(system, H=H).with_replaced(index, replace(term, drives=drives))
+    direct = any("u" in term.reads and "y" in term.drives for term in terms)
+    if may_be_proper and system.feedthrough and not direct:
+        G = system.G.copy()
+        G[n:, n:-1] = 0
+        yield replace(system, G=G, feedthrough=False)
 
 
 def _terms(fit: ShootingFit, radians: Array, rng: np.random.Generator) -> Iterator[StaticTerm]:

@@ -12,6 +12,7 @@ from pykoopctl.identification.state_space.fitting.levenberg_marquardt import (
 )
 from pykoopctl.identification.state_space.structure.brief import SEARCHED_ORDER, Brief
 from pykoopctl.identification.state_space.structure.new_terms import (
+    narrowed,
     widened,
     with_another_shape,
     with_another_term,
@@ -106,30 +107,22 @@ class _Search:
             moves += with_another_shape(screen, 3)
             moves += with_another_term(screen, 4 if system.terms else 6, log.radians, self._rng)
         if system.terms:
-            wider = [ShootingFit(s, fit.runs, fit.x) for s in widened(system)]
-            moves += sorted(wider, key=_outlook)[:1]
-            moves += _pruned(fit)
+            free = self.brief.feedthrough is None and len(log.u) > 0
+            wider = [ShootingFit(s, fit.runs, fit.x) for s in widened(system, free)]
+            fewer = [ShootingFit.of(s, fit.runs, fit.x, 10) for s in narrowed(system, free)]
+            for others in wider, filter(None, fewer):
+                moves += sorted(others, key=self._outlook)[:1]
         if system.terms and self.brief.order is None:
             moves += [with_a_state_less(fit)] if system.order > 1 else []
             moves += [with_another_state(screen)] if system.order < SEARCHED_ORDER else []
         return [move for move in moves if move]
 
-
-def _pruned(fit: ShootingFit) -> list[ShootingFit]:
-    """Drop the term that is missed least: later ones may have taken over its work."""
-    count = len(fit.system.terms)
-    fewer = [
-        ShootingFit.of(fit.system.without_term(j), fit.runs, fit.x, rounds=10)
-        for j in range(count if count > 1 else 0)
-    ]
-    return sorted(filter(None, fewer), key=lambda other: other.error)[:1]
-
-
-def _outlook(fit: ShootingFit) -> float:
-    """The promise that a fit would have after a full Gauss-Newton step."""
-    equations = fit.equations()
-    gain = np.sum((equations.gradient @ equations.basis(1e-9)) ** 2) / (equations.r @ equations.r)
-    return fit.promise + np.log1p(-min(gain, 0.999999)) / 2
+    def _outlook(self, fit: ShootingFit) -> float:
+        """The promise that a fit would have after a full Gauss-Newton step."""
+        self.budget.charge_derivatives(len(fit.runs), fit.system)
+        equations = fit.equations()
+        gain = np.sum((equations.gradient @ equations.basis(1e-9)) ** 2)
+        return fit.promise + np.log1p(-min(gain / (equations.r @ equations.r), 0.999999)) / 2
 
 
 def _alike(first: ShootingFit, second: ShootingFit) -> bool:

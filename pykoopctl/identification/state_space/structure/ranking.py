@@ -1,10 +1,13 @@
 """Which of several fits to believe."""
 
 from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit
+from pykoopctl.identification.state_space.structure.subspace import growth_of
 
 #: Under other inputs, a nonlinear model's outputs may reach this many times as far as the data,
 #: or as those of the simplest model.
 _REACH = 2.5
+#: A linear model that follows whole episodes may grow by e to this power over one.
+_GROWTH = 3.0
 
 
 def ranked(fits: list[ShootingFit]) -> list[ShootingFit]:
@@ -23,7 +26,9 @@ def is_credible(fit: ShootingFit, rivals: list[ShootingFit]) -> bool:
         other.information < fit.information and other.error < 3 * fit.error for other in simpler
     ):
         return False
-    if not fit.system.terms or fit.reach < _REACH:
+    if not fit.system.terms:
+        return fit.runs.are_short or growth_of(fit.system.A) * fit.runs.longest < _GROWTH
+    if fit.reach < _REACH:
         return True
     linear = [other for other in rivals if not other.system.terms]
     return fit.reach < _REACH * min(linear, key=lambda other: other.merit).reach
