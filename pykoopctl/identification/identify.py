@@ -98,7 +98,7 @@ def identify(
         kept_linear = "no other was asked for" if not nonlinear else ""
         if nonlinear and log.is_step_test:
             kept_linear = "one step cannot show a nonlinearity"
-        budget = Budget(clock, min(12 + count / 600, 240))
+        budget = Budget(clock, min(20 + count / 700, 240))
         choice = choose(brief, not kept_linear, budget)
         account = Account(ready, choice, budget.hurried, kept_linear)
 

@@ -149,7 +149,12 @@ class Account:
             f"The fit is poor: its error is {checks.listing(poor)}. The data may be mostly noise, "
             "or an input or a disturbance may be missing from them. Look at its plot()."
         )
-        return self.data.doubts + [advice] * bool(poor)
+        torn = self.choice.looks_unstable and math.isinf(self.choice.horizon)
+        drift = (
+            "The plant may be slightly unstable, or integrate a disturbance: short stretches fit an "
+            "unstable model better. The models are the best stable ones. A longer log would tell."
+        )
+        return self.data.doubts + [advice] * bool(poor) + [drift] * torn
 
 
 def _describe(fit: ShootingFit) -> str:

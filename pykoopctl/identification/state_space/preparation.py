@@ -9,12 +9,12 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
+from pykoopctl.identification.data.decimation import full_turn
 from pykoopctl.identification.data.records import Record
 from pykoopctl.identification.state_space.fitting.experiment_log import ExperimentLog
 from pykoopctl.identification.state_space.structure.brief import SEARCHED_ORDER
 from pykoopctl.symbolic.parser import MAX_LENGTH
 
-_TURNS = (2 * math.pi, 360.0)
 #: Signals that vary by less than this share of their size vary by round-off alone.
 _STILL = 1e-12
 
@@ -48,7 +48,7 @@ def prepared(record: Record, input_before: Array | None) -> Prepared:
             "Leave it out."
         )
     notes, doubts = [], []
-    periods = np.array([_period([part[i] for part in y]) for i in range(len(record.y))])
+    periods = np.array([max(full_turn(part[i]) for part in y) for i in range(len(record.y))])
     for i in np.flatnonzero(periods):
         notes.append(f"{record.measured[i]} wraps at a turn of {periods[i]:.4g}: it was unwrapped.")
         for part in y:
@@ -95,21 +95,15 @@ def _still(row: Array) -> bool:
     return bool(np.ptp(row) <= _STILL * np.abs(row).max())
 
 
-def _period(parts: list[Array]) -> float:
-    """Return a full turn if the signal keeps within one and jumps by one, and otherwise zero."""
-    span, steps = np.ptp(np.concatenate(parts)), np.abs(np.concatenate([*map(np.diff, parts)]))
-    for turn in _TURNS:
-        jumps, doubtful = steps > 0.75 * turn, (steps > 0.25 * turn) & (steps <= 0.75 * turn)
-        if 0.9 * turn < span < 1.05 * turn and jumps.any() and not doubtful.any():
-            return turn
-    return 0.0
-
-
 def _radians(row: Array, period: float) -> float:
     """Return the unit of an output as an angle, if its sine could matter, and otherwise zero."""
     if period:
         return 2 * math.pi / period
-    return 1.0 if 0.7 < np.ptp(row) < 40 else math.pi / 180 if 40 <= np.ptp(row) < 1500 else 0.0
+    for unit in 1.0, math.pi / 180:
+        span, size = unit * np.ptp(row), unit * np.abs(row).max()
+        if span > 0.7 and (size < 7 or 4 * math.pi < span < 40):
+            return unit
+    return 0.0
 
 
 def _after_rest(u: Array, y: Array, input_before: Array | None) -> tuple[Array, Array]:

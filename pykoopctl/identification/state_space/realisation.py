@@ -83,7 +83,7 @@ class Realisation:
             outputs=dict(zip(record.measured, rows[system.order :], strict=True)),
             name=name,
         )
-        return identified(made, self.provenance)
+        return identified(made, self.provenance, self.region)
 
     def lti(self, name: str | None) -> KoopmanStateSpace:
         record, n, G = self.data.record, self.system.order, self.system.G

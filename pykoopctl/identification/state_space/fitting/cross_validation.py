@@ -17,7 +17,7 @@ from pykoopctl.identification.state_space.fitting.normal_equations import (
 FOLDS = 8
 #: The noise model uses the last errors, and their moving averages over these numbers of samples.
 _LAGS, _SPANS = 4, (2, 4, 8, 16, 32, 64)
-_TRIALS, _LOUDER = 12, 1.15
+_TRIALS, _LOUDER, _SPEEDS = 64, 1.15, (1, -1, 0.5, -0.5)
 _LEAST_BLOCK = 30
 
 
@@ -34,18 +34,21 @@ def cross_validated(equations: NormalEquations) -> Array:
         J, r = equations.J[folds == fold], equations.r[folds == fold]
         gram = _ridged(equations.gram, doubt) - J.T @ J
         errors[folds == fold] -= J @ np.linalg.solve(gram, equations.gradient - r @ J)
-    if runs.block >= _LEAST_BLOCK and not runs.are_short:
-        errors = _from_recent_past(equations, errors, doubt)
-    return _rms(errors, p) / equations.weights
+    if runs.block < _LEAST_BLOCK or runs.are_short:
+        return _rms(errors, p) / equations.weights
+    blocks = replace(runs, edges=np.union1d(runs.edges, np.arange(0, len(runs), runs.block)))
+    short, long = (_from_recent_past(equations, r, errors, doubt) for r in (blocks, runs))
+    return np.sqrt(_rms(short, p) * _rms(long, p)) / equations.weights
 
 
-def _from_recent_past(equations: NormalEquations, errors: Array, doubt: float) -> Array:
+def _from_recent_past(
+    equations: NormalEquations, blocks: Runs, errors: Array, doubt: float
+) -> Array:
     """Return the errors that are left if each block finds its state from its first samples.
 
     That is how a model is used, and a mode that only its fitted first state excites is of no help.
     """
     system, runs, x, p = equations.system, equations.runs, equations.x, len(equations.weights)
-    blocks = replace(runs, edges=np.union1d(runs.edges, np.arange(0, len(runs), runs.block)))
     M, nothing = system.linearised(signals(x, runs.u))[1], np.zeros((0, len(runs)))
     slopes = equations.weighted(
         responses(M, blocks, nothing, np.zeros((len(system.G), 0)), nothing)
@@ -82,13 +85,14 @@ def innovations(equations: NormalEquations) -> Array:
 
 
 def largest_output(system: LureSystem, runs: Runs, x: Array) -> float:
-    """Run the inputs a little louder, forwards and backwards, from states that they never met."""
+    """Replay the inputs in other ways, a little louder, and from states that they never met."""
     count, n = len(runs), system.order
-    places, directions = np.arange(_TRIALS) * count // _TRIALS, (-1) ** np.arange(_TRIALS)
+    places, speeds = np.arange(_TRIALS) * count // _TRIALS, np.resize(_SPEEDS, _TRIALS)
+    steps = np.arange(min(runs.longest, max(250, 6 * correlation_time(runs.y)), 1500))
     state, largest = x[:, (places + count // 3) % count], np.zeros(_TRIALS)
     with np.errstate(all="ignore"):
-        for k in range(min(runs.longest, max(250, 4 * correlation_time(runs.y)), 1500)):
-            values = system(signals(state, _LOUDER * runs.u[:, (places + directions * k) % count]))
+        for k in (places + np.outer(steps, speeds)).astype(int) % count:
+            values = system(signals(state, _LOUDER * runs.u[:, k]))
             state, largest = values[:n], np.maximum(largest, np.abs(values[n:]).max(axis=0))
     return float(np.nan_to_num(largest, nan=np.inf).max())
 

@@ -13,7 +13,7 @@ from pykoopctl.identification.state_space.fitting.cross_validation import (
     innovations,
     largest_output,
 )
-from pykoopctl.identification.state_space.fitting.lure_system import LureSystem, signals
+from pykoopctl.identification.state_space.fitting.lure_system import LureSystem, growth_of, signals
 from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs, simulated
 from pykoopctl.identification.state_space.fitting.normal_equations import (
     NormalEquations,
@@ -24,6 +24,8 @@ from pykoopctl.identification.state_space.fitting.normal_equations import (
 #: An error below this share of an output's spread is not worth another parameter.
 NEGLIGIBLE = 1e-4
 _TRIALS = 8
+#: The price of outputs that are nonlinear in the present input, which `lift` cannot take.
+_UNLIFTABLE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +95,22 @@ class ShootingFit:
         return self.system.size + 2 * self.system.order + 2 * lags
 
     @property
-    def price(self) -> float:
-        """Cross-validation cannot see a dead time being fitted, so that is priced apart, by the
-        number of errors that are independent.
+    def choice_price(self) -> float:
+        """The share by which the error must fall to pay for what makes a model harder to use.
+
+        It is more if few of the errors are independent, as such a gain may then be luck.
         """
-        lags = sum(map(math.log1p, self.runs.dead_time))
-        waiting = lags and 6 * lags * (self.memory - 1) / self.runs.y.size
-        return self.unit_price * self.complexity + waiting
+        return 0.008 + 5 * self.memory / self.runs.y.size
+
+    @cached_property
+    def price(self) -> float:
+        system, lags = self.system, sum(map(math.log1p, self.runs.dead_time))
+        choices = lags + system.feedthrough + any("y" in term.drives for term in system.terms)
+        # A mode that outlasts the runs can mimic any drift, from its first state alone.
+        if not self.runs.are_short:
+            choices += 2 * np.sum(np.abs(np.linalg.eigvals(system.A)) > 1 - 5 / self.runs.longest)
+        unliftable = _UNLIFTABLE * system.is_direct
+        return self.unit_price * self.complexity + self.choice_price * choices + unliftable
 
     @cached_property
     def reach(self) -> float:
@@ -172,10 +183,19 @@ def _step(fit: ShootingFit, budget: Budget) -> tuple[ShootingFit, float]:
         guess[:, runs.edges[:-1]] += start_steps
         moved = ShootingFit.of(system.with_parameters(parameters), runs, guess, rounds=8)
         budget.charge_simulation(len(runs), system)
+        if moved and _grows(moved, fit):
+            moved = None
         if moved and (gain := 1 - np.linalg.norm(moved.errors * weights) / before) > 0:
             return replace(moved, damping=max(damping / (2 if trial else 8), 1e-15)), float(gain)
         damping *= 4 * 2**trial
     return fit, 0.0
+
+
+def _grows(fit: ShootingFit, before: ShootingFit) -> bool:
+    """Tell whether a linear model of whole episodes has turned unstable. An integrator has not."""
+    if fit.system.terms or fit.runs.are_short:
+        return False
+    return growth_of(fit.system.A) > max(1 / fit.runs.longest, growth_of(before.system.A))
 
 
 def raced(

@@ -1,11 +1,13 @@
 """A linear system with static nonlinearities in feedback, which is what `identify` fits."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from pykoopctl.checks import Array
+from pykoopctl.identification.spectral_radius import radius
 from pykoopctl.identification.state_space.fitting.static_terms import StaticTerm
 
 
@@ -31,6 +33,11 @@ class LureSystem:
     @property
     def A(self) -> Array:
         return self.G[: self.order, : self.order]
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether a term leads from the inputs straight to the outputs."""
+        return any("u" in term.reads and "y" in term.drives for term in self.terms)
 
     def __call__(self, s: Array) -> Array:
         w = np.reshape([term(s) for term in self.terms], (len(self.terms), s.shape[1]))
@@ -123,3 +130,8 @@ class LureSystem:
 def signals(x: Array, u: Array) -> Array:
     """Return s = [x; u; 1]."""
     return np.vstack([x, u, np.ones(x.shape[1])])
+
+
+def growth_of(A: Array) -> float:
+    """Return the logarithm of the spectral radius."""
+    return math.log(radius(A) + 1e-300)

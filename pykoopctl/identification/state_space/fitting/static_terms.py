@@ -17,7 +17,7 @@ SHAPES = {
     "cube": "{z}^3",
     "fourth power": "{z}^4",
     "fifth power": "{z}^5",
-    "step": "tanh({a}*{z})",
+    "tanh": "tanh({a}*{z})",
     "kink": "sqrt({z}^2 + {a}^2 + 1e-6)",
     "sine": "sin({a}*{z})",
 }

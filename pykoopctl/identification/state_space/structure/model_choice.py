@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from pykoopctl.identification.state_space.fitting.budget import Budget
 from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit, descended
+from pykoopctl.identification.state_space.fitting.lure_system import growth_of
 from pykoopctl.identification.state_space.fitting.transfer import (
     lengthened,
     restarted,
@@ -15,7 +16,6 @@ from pykoopctl.identification.state_space.structure.brief import Brief
 from pykoopctl.identification.state_space.structure.linear_search import linear_fits
 from pykoopctl.identification.state_space.structure.nonlinear_search import nonlinear_fits
 from pykoopctl.identification.state_space.structure.ranking import ranked
-from pykoopctl.identification.state_space.structure.subspace import growth_of
 
 #: A nonlinear model must validate better than the linear one by this share, beyond its price.
 MARGIN = 0.03
@@ -37,11 +37,12 @@ class Choice:
     best: ShootingFit
     #: The length of the runs, if whole episodes cannot be simulated.
     horizon: float
+    looks_unstable: bool
 
 
 def choose(brief: Brief, nonlinear: bool, budget: Budget) -> Choice:
     searching = budget.part(0.75 if len(brief.log) > brief.samples else 0.97)
-    brief, linear = _linear(brief, searching.part(0.35 if nonlinear else 1.0))
+    brief, linear, grows = _linear(brief, searching.part(0.35 if nonlinear else 1.0))
     others: list[ShootingFit] = []
     if nonlinear:
         brief, linear, others = _nonlinear(brief, linear, searching.part(1.0, "nonlinear terms"))
@@ -49,24 +50,28 @@ def choose(brief: Brief, nonlinear: bool, budget: Budget) -> Choice:
     best = best if best.system.terms and best.merit < linear[0].merit - MARGIN else linear[0]
     lti = _finished(linear[0], brief, budget.part(0.25, "all data"))
     plant = _finished(best, brief, budget.part(1.0, "all data")) if best.system.terms else lti
-    return Choice([*linear, *others], (linear[0], best), lti, plant, brief.horizon)
+    return Choice([*linear, *others], (linear[0], best), lti, plant, brief.horizon, grows)
 
 
-def _linear(brief: Brief, budget: Budget) -> tuple[Brief, list[ShootingFit]]:
-    """Fit whole episodes and, if the plant may be unstable, runs over which it grows little."""
+def _linear(brief: Brief, budget: Budget) -> tuple[Brief, list[ShootingFit], bool]:
+    """Fit whole episodes and, if the plant may be unstable, runs over which it grows little.
+
+    Return the brief that serves better, its fits, and whether the plant looks unstable.
+    """
     longest = brief.runs(brief.least_dead_time).longest
     rate = max(subspace.growth for subspace in brief.subspaces(brief.least_dead_time))
     if rate * longest < 2 * _GROWTH:
-        return brief, linear_fits(brief, budget)
+        return brief, linear_fits(brief, budget), False
     stable = linear_fits(brief, budget.part(0.4))
     short = replace(brief, horizon=max(_GROWTH / rate, 12))
     free = linear_fits(short, budget)
     growth = growth_of(free[0].system.A) * longest
+    if growth < 2 * _GROWTH or free[0].error > 0.7 * restarted(stable[0], short.horizon).error:
+        return brief, stable, False
     # An integrator under a disturbance looks slightly unstable, but a stable model serves for it.
-    plain = growth > 8 * _GROWTH or (growth > 2 * _GROWTH and stable[0].error > POOR)
-    if plain and free[0].error < 0.7 * restarted(stable[0], short.horizon).error:
-        return short, free
-    return brief, stable
+    if growth < 8 * _GROWTH and stable[0].error < 2 * POOR:
+        return brief, stable, True
+    return short, free, True
 
 
 def _nonlinear(
@@ -82,7 +87,7 @@ def _nonlinear(
     risky = may_help and linear[0].error > POOR
     fits = nonlinear_fits(linear, brief, budget.part(0.55 if risky else 1.0))
     best = ranked([*linear, *fits])[0]
-    if not may_help or budget.spent or best.error < 0.05 or best.memory < 3:
+    if not may_help or budget.spent or best.error < POOR / 2 or best.memory < 3:
         return brief, linear, fits
     local = ranked([descended(restarted(fit, short.horizon), 10, budget) for fit in linear[:8]])
     found = ranked([*local, *nonlinear_fits(local, short, budget.part(0.75))])

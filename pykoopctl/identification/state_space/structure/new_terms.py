@@ -27,9 +27,11 @@ def with_another_term(
     system, n, rows = fit.system, fit.system.order, np.eye(len(fit.system.G))
     terms = list(_terms(fit, radians, rng))
     gains = screen.gains(np.array([term(s) for term in terms]), [rows[:, :n], rows[:, n:], rows])
-    merits = np.log1p(-gains) / 2 + fit.unit_price * np.array([[n], [1], [n + 1]]) / 2
-    if not system.feedthrough:
-        merits[1:, ["u" in term.reads for term in terms]] = np.inf
+    # First-order gains fall short of the final ones, so only half of each price is asked.
+    reading = np.array(["u" in term.reads for term in terms])
+    merits = np.log1p(-gains) + fit.unit_price * np.array([[n], [1], [n + 1]])
+    merits[1:] += fit.choice_price * (not any("y" in term.drives for term in system.terms))
+    merits[1:, reading] += 0.3 if system.feedthrough else np.inf
     taken: dict[object, int] = {}
     ranked = []
     for j in np.argsort(merits.min(axis=0)):
@@ -59,32 +61,23 @@ def with_another_shape(screen: Screen, count: int) -> list[ShootingFit]:
     ]
 
 
-def widened(system: LureSystem, may_feed_through: bool) -> Iterator[LureSystem]:
-    """Let a term read, or drive, more kinds of signal; or the inputs reach the outputs."""
-    if may_feed_through and not system.feedthrough:
-        yield replace(system, feedthrough=True)
-    for index, term in enumerate(system.terms):
-        for reads, drives in dict.fromkeys([("xu", term.drives), (term.reads, "xy"), ("xu", "xy")]):
-            direct = "u" in reads and "y" in drives
-            if (reads, drives) != (term.reads, term.drives) and system.feedthrough >= direct:
-                yield system.with_replaced(index, replace(term, reads=reads, drives=drives))
-
-
-def narrowed(system: LureSystem, may_be_proper: bool) -> Iterator[LureSystem]:
-    """Drop a term, or its path into the outputs or the states, or the feedthrough."""
-    n, terms = system.order, system.terms
-    for index, term in enumerate(terms):
-        if len(terms) > 1:
-            yield system.without_term(index)
-        for drives, rows in [("x", np.s_[n:]), ("y", np.s_[:n])] * (term.drives == "xy"):
-            H = system.H.copy()
-            H[rows, index] = 0
-            yield replace(system, H=H).with_replaced(index, replace(term, drives=drives))
-    direct = any("u" in term.reads and "y" in term.drives for term in terms)
-    if may_be_proper and system.feedthrough and not direct:
-        G = system.G.copy()
-        G[n:, n:-1] = 0
-        yield replace(system, G=G, feedthrough=False)
+def with_a_shape_swapped(fit: ShootingFit) -> Iterator[LureSystem]:
+    """Replace each term's function by the closest one of each other shape, alone."""
+    s = fit.signals
+    for index, term in enumerate(fit.system.terms):
+        if term.is_product:
+            continue
+        z, w, closest = term.forms[0] @ s, term(s), {}
+        for shape, t, a in _shapes(z):
+            basis = np.column_stack([shape_values(shape, z + t, a), -z, -s[-1]])
+            c, *trend = solution = np.linalg.lstsq(basis, w)[0]
+            misfit = np.linalg.norm(basis @ solution - w)
+            if (shape,) != term.shapes and misfit < closest.get(shape, (0.7 * np.linalg.norm(w),))[
+                0
+            ]:
+                other = replace(term, shapes=(shape,), weights=np.array([[c, t, a]]))
+                closest[shape] = misfit, replace(other, trend=tuple(trend))
+        yield from (fit.system.with_replaced(index, other) for _, other in closest.values())
 
 
 def _terms(fit: ShootingFit, radians: Array, rng: np.random.Generator) -> Iterator[StaticTerm]:
@@ -149,7 +142,7 @@ def _shapes(z: Array) -> list[tuple[str, float, float]]:
         ("square", -middle, 0.0),
         ("cube", -middle, 0.0),
         *(("kink", -place, 0.2 * spread) for place in places),
-        *(("step", -place, 3 / spread) for place in places),
-        ("step", -places[2], 1 / spread),
-        ("step", -places[2], 12 / spread),
+        *(("tanh", -place, 3 / spread) for place in places),
+        ("tanh", -places[2], 1 / spread),
+        ("tanh", -places[2], 12 / spread),
     ]

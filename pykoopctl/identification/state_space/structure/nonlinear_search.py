@@ -1,5 +1,6 @@
 """A best-first search over nonlinear terms, and over the order once they are in."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,10 +11,10 @@ from pykoopctl.identification.state_space.fitting.levenberg_marquardt import (
     ShootingFit,
     raced,
 )
+from pykoopctl.identification.state_space.fitting.lure_system import LureSystem
 from pykoopctl.identification.state_space.structure.brief import SEARCHED_ORDER, Brief
 from pykoopctl.identification.state_space.structure.new_terms import (
-    narrowed,
-    widened,
+    with_a_shape_swapped,
     with_another_shape,
     with_another_term,
 )
@@ -23,6 +24,7 @@ from pykoopctl.identification.state_space.structure.orders import (
 )
 from pykoopctl.identification.state_space.structure.ranking import is_credible, ranked
 from pykoopctl.identification.state_space.structure.screening import Screen
+from pykoopctl.identification.state_space.structure.signal_paths import narrowed, widened
 
 #: The search ends when the neighbours of so many fits in a row have brought nothing.
 _PATIENCE = 4
@@ -96,6 +98,8 @@ class _Search:
             winners[0] = self.brief.with_best_dead_time(winners[0], self.budget)
         allowance.work -= work - self.budget.work
         new = [w for w in winners if w.system.terms and not any(_alike(w, f) for f in self.fits)]
+        for winner in 4 * new:  # Its scores take as long as four steps.
+            self.budget.charge_derivatives(len(winner.runs), winner.system)
         self.fits += new
         self.open += new
         return [fit for fit in ranked(self.fits) if fit in new]
@@ -108,14 +112,19 @@ class _Search:
             moves += with_another_term(screen, 4 if system.terms else 6, log.radians, self._rng)
         if system.terms:
             free = self.brief.feedthrough is None and len(log.u) > 0
-            wider = [ShootingFit(s, fit.runs, fit.x) for s in widened(system, free)]
-            fewer = [ShootingFit.of(s, fit.runs, fit.x, 10) for s in narrowed(system, free)]
-            for others in wider, filter(None, fewer):
-                moves += sorted(others, key=self._outlook)[:1]
+            moves += self._likeliest(fit, widened(system, free))
+            moves += self._likeliest(fit, narrowed(system, free))
+            moves += self._likeliest(fit, with_a_shape_swapped(fit))
         if system.terms and self.brief.order is None:
             moves += [with_a_state_less(fit)] if system.order > 1 else []
             moves += [with_another_state(screen)] if system.order < SEARCHED_ORDER else []
         return [move for move in moves if move]
+
+    def _likeliest(self, fit: ShootingFit, systems: Iterator[LureSystem]) -> list[ShootingFit]:
+        """Return the one of these variants that promises most, if any of them runs."""
+        fits = [other for s in systems if (other := ShootingFit.of(s, fit.runs, fit.x, 10))]
+        fits.sort(key=lambda other: other.promise)
+        return sorted(fits[:6], key=self._outlook)[:1]
 
     def _outlook(self, fit: ShootingFit) -> float:
         """The promise that a fit would have after a full Gauss-Newton step."""

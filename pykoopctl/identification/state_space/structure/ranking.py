@@ -1,13 +1,10 @@
 """Which of several fits to believe."""
 
 from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit
-from pykoopctl.identification.state_space.structure.subspace import growth_of
 
 #: Under other inputs, a nonlinear model's outputs may reach this many times as far as the data,
-#: or as those of the simplest model.
-_REACH = 2.5
-#: A linear model that follows whole episodes may grow by e to this power over one.
-_GROWTH = 3.0
+#: or this many times as far as those of the best linear model.
+_REACH, _BEYOND_LINEAR = 2.5, 1.5
 
 
 def ranked(fits: list[ShootingFit]) -> list[ShootingFit]:
@@ -21,14 +18,18 @@ def is_credible(fit: ShootingFit, rivals: list[ShootingFit]) -> bool:
     Cross-validation alone is fooled by a search: some lightly damped mode always happens to
     follow a slow disturbance, in every fold, and is then wrong on the next log.
     """
-    simpler = [other for other in rivals if other.complexity < fit.complexity]
-    if any(
-        other.information < fit.information and other.error < 3 * fit.error for other in simpler
-    ):
-        return False
-    if not fit.system.terms:
-        return fit.runs.are_short or growth_of(fit.system.A) * fit.runs.longest < _GROWTH
-    if fit.reach < _REACH:
+    simpler = (
+        other
+        for other in rivals
+        if other.complexity < fit.complexity
+        and other.information < fit.information
+        and other.error < 3 * fit.error
+    )
+    return not any(_is_bounded(other, rivals) for other in simpler) and _is_bounded(fit, rivals)
+
+
+def _is_bounded(fit: ShootingFit, rivals: list[ShootingFit]) -> bool:
+    if not fit.system.terms or fit.reach < _REACH:
         return True
     linear = [other for other in rivals if not other.system.terms]
-    return fit.reach < _REACH * min(linear, key=lambda other: other.merit).reach
+    return fit.reach < _BEYOND_LINEAR * min(linear, key=lambda other: other.merit).reach

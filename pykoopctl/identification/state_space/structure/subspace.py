@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from pykoopctl.checks import Array
+from pykoopctl.identification.state_space.fitting.lure_system import growth_of
 from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs
 from pykoopctl.identification.state_space.fitting.normal_equations import regressed
 
@@ -116,10 +117,6 @@ def _modal(A: Array, C: Array, stride: int) -> tuple[Array, Array]:
             blocks.append([[pole.real if stride == 1 else abs(pole) ** (1 / stride)]])
             columns.append(seen.real)
     return linalg.block_diag(*blocks), np.column_stack(columns)
-
-
-def growth_of(A: Array) -> float:
-    return float(np.log(np.abs(np.linalg.eigvals(A)).max() + 1e-300))
 
 
 def mirrored(A: Array, most: float) -> Array:
