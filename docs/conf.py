@@ -1,12 +1,17 @@
 """Sphinx settings: ``sphinx-build -W docs docs/_build``."""
 
+import sys
+from pathlib import Path
+
 from pykoopctl import __version__
+
+sys.path.append(str(Path(__file__).parent))
 
 project = "pykoopctl"
 copyright = "2026, the pykoopctl developers"
 release = __version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "api_page"]
 exclude_patterns = ["_build"]
 html_theme = "furo"
 myst_enable_extensions = ["dollarmath"]

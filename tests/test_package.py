@@ -1,6 +1,7 @@
 """The package as a whole: what importing does, and that its manual is true."""
 
 import re
+import runpy
 import subprocess
 import sys
 from collections import Counter
@@ -69,11 +70,12 @@ def test_the_readme_links_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in prose(PAGES[0])] == []
 
 
-def test_the_reference_lists_every_export():
-    listed = re.findall(
-        r"pykoopctl\.(\w+)$", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.M
-    )
-    assert set(kc.__all__) <= set(listed)
+def test_the_reference_is_current_and_lists_every_export():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    written = runpy.run_path(str(ROOT / "docs" / "api_page.py"))["summary"]()
+    listed = re.findall(r"^(?:- \*\*`|### `kc\.)(\w+)", written, re.M)
+    assert set(kc.__all__) - set(listed) == set(), "Add these to docs/api_page.py"
+    assert reference == written, "Run: python docs/api_page.py"
 
 
 def test_importing_loads_no_heavy_dependency():
