@@ -25,7 +25,7 @@ class CountingClock(Clock):
     @property
     def elapsed(self):
         self.looks += 1
-        return self.limit * self.looks / 300
+        return self.limit * self.looks / 450
 
 
 @pytest.mark.parametrize("page", [*filter(pages.blocks, PAGES)], ids=lambda page: page.name)
