@@ -1,10 +1,11 @@
-"""Numbers and timestamps from the cells of a table."""
+"""The cells and rows of a table, and the numbers in them."""
 
 import contextlib
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,13 @@ from pykoopctl.errors import InputError
 
 Cell = str | float
 
-_DAY = 86_400.0
+_OVERLOAD = re.compile(r"[+-]?(inf|infinity|∞|ovf)", re.I)
 _MISSING = re.compile(
-    r"|-+|—|\?|[+-]?(nan|inf|infinity)|na|nat|n/a|null|none|#(n/a|nv|[a-z/0]+[!?])", re.I
+    rf"|-+|—|\?|[+-]?nan|{_OVERLOAD.pattern}|na|nat|n/a|null|none|#(n/a|nv|[a-z/0]+[!?])", re.I
 )
 _TRUTH = {"true": 1.0, "false": 0.0}
+#: Numbers without thousands marks, by their decimal mark.
+PLAIN = {mark: re.compile(rf"[+-]?(\d+([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"}
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group}'_]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?",
@@ -25,13 +28,56 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
-_CLOCK = re.compile(r"(?:(\d{1,6}):)?(\d\d?):(\d\d(?:[.,]\d+)?)(?: ?([ap])m)?", re.I)
-_STAMP = re.compile(
-    r"(\d{1,4}([-/.])\d\d?\2\d{1,4}|(\d\d?[ -][a-z]{3,9}|[a-z]{3,9} \d\d?,?)[ -]\d{2,4})"
-    r"(,?[ t]+\d\d?:\d\d.{0,30})?",
-    re.I,
+CLOCK = re.compile(
+    r"-?(\d{1,6}:)?\d\d?:\d\d([.,]\d+|:\d{3})?( ?[ap]m)?(z| (?-i:[A-Z]{2,3}[TZC]))?", re.I
 )
+DATE = (
+    r"\d{1,4}(?:-\d\d?-|/\d\d?/|\.\d\d?\.)\d{1,4}"
+    r"|(?:\d\d?[ -][a-z]{3,9}|[a-z]{3,9} \d\d?,?)[ -]\d{2,4}"
+)
+_STAMP = re.compile(rf"({DATE})(,?[ t]+\d\d?:\d\d.{{0,50}})?", re.I)
+_ONES = str.maketrans("23456789", "11111111")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'", "\u00a0": "_", "\u202f": "_"})
+
+
+class Row(NamedTuple):
+    """A row that is not empty, and its number in the file."""
+
+    number: int
+    cells: list[Cell]
+    comment: bool = False
+
+    @property
+    def width(self) -> int:
+        """The number of cells, up to the last that is filled."""
+        width = len(self.cells)
+        while width and self.cells[width - 1] == "":
+            width -= 1
+        return width
+
+    @property
+    def places(self) -> list[int]:
+        """The positions of the cells that hold a number or a timestamp."""
+        return [k for k, cell in enumerate(self.cells) if is_value(cell)]
+
+    @property
+    def values(self) -> int:
+        """The number of such cells, of which a comment has none."""
+        return 0 if self.comment else len(self.places)
+
+    @property
+    def has_text(self) -> bool:
+        """Whether any cell holds words."""
+        return self.comment or not all(is_missing(cell) or is_value(cell) for cell in self.cells)
+
+    @property
+    def names(self) -> list[str]:
+        """The cells as column names."""
+        return [" ".join(c.split()) if isinstance(c, str) else f"{c:g}" for c in self.cells]
+
+    def cell(self, position: int) -> Cell:
+        """Return a cell, which is empty past the end of the row."""
+        return self.cells[position] if position < len(self.cells) else ""
 
 
 def is_missing(cell: Cell) -> bool:
@@ -41,14 +87,29 @@ def is_missing(cell: Cell) -> bool:
 
 def is_value(cell: Cell) -> bool:
     """Tell whether a cell holds a number or a timestamp."""
-    return not isinstance(cell, str) or bool(
-        _readings(cell) or _CLOCK.fullmatch(cell) or _STAMP.fullmatch(cell)
-    )
+    if not isinstance(cell, str) or PLAIN["."].fullmatch(cell):
+        return True
+    return len(cell) < 1000 and _is_value(cell.translate(_ONES))
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_value(shape: str) -> bool:
+    return bool(_readings(shape)) or is_timestamp(shape)
+
+
+def is_timestamp(cell: Cell) -> bool:
+    """Tell whether a cell holds a date or a time of day."""
+    if not isinstance(cell, str):
+        return False
+    text = cell.replace("\u202f", " ")
+    return bool(CLOCK.fullmatch(text) or _STAMP.fullmatch(text)) and not _readings(cell)
 
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     """Return the decimal marks that these cells prove: 0,5 proves a comma, 1,234 nothing."""
-    readings = (_readings(cell) for cell in cells if isinstance(cell, str))
+    # One cell of each shape is enough. Only a leading zero tells 0,123 from 1,123.
+    texts = "\0".join(cell for cell in cells if isinstance(cell, str))
+    readings = map(_readings, set(texts.translate(_ONES).split("\0")))
     return {mark for reading in readings if len(reading) == 1 for mark in reading}
 
 
@@ -87,12 +148,14 @@ def _readings(text: str) -> dict[str, float]:
 
 
 def _number(text: str, marks: set[str], decimal: str | None) -> float:
+    if len(marks) == 1 and PLAIN[min(marks)].fullmatch(text):
+        return float(text.replace(",", "."))
     readings = _readings(text)
     if decimal in readings:
         return readings[decimal]
     if not readings:
         if is_missing(text):
-            return np.nan
+            return np.inf if _OVERLOAD.fullmatch(text) else np.nan
         if text.lower() in _TRUTH:
             return _TRUTH[text.lower()]
         raise ValueError("which is not a number. Correct the cell, empty it or delete the row.")
@@ -106,81 +169,3 @@ def _number(text: str, marks: set[str], decimal: str | None) -> float:
         f"which is {readings['.']:g} with decimal='.' and {readings[',']:g} with decimal=','. "
         "Pass the one that the file uses."
     )
-
-
-def are_timestamps(cells: Iterable[Cell]) -> bool:
-    """Tell whether a column starts with a date or a time of day."""
-    first = next((cell for cell in cells if not is_missing(cell)), "")
-    return isinstance(first, str) and is_value(first) and not _readings(first)
-
-
-def seconds(cells: Sequence[Cell], rows: Sequence[int], name: str) -> Array:
-    """Convert timestamps to seconds from some origin, with NaN for missing ones."""
-    present = [index for index, cell in enumerate(cells) if not is_missing(cell)]
-    texts = [str(cells[index]) for index in present]
-    times = (
-        _clock_seconds(texts, name) if _CLOCK.fullmatch(texts[0]) else _date_seconds(texts, name)
-    )
-    if np.isnan(times).any():
-        bad = int(np.isnan(times).argmax())
-        raise InputError(
-            f"{name} has {texts[bad][:40]!r} in row {rows[present[bad]]}, which is not a valid "
-            "timestamp like the others. Correct the cell or delete the row."
-        )
-    values = np.full(len(cells), np.nan)
-    values[present] = times
-    return values
-
-
-def _clock_seconds(texts: list[str], name: str) -> Array:
-    if all(re.fullmatch(r"\d+:\d+( ?[ap]m)?", text, re.I) for text in texts):
-        raise InputError(
-            f"{name} has times like {texts[0]!r}, which may be hours:minutes or minutes:seconds. "
-            "Pass dt= in place of time=."
-        )
-    parts = np.full((len(texts), 3), np.nan)
-    for index, text in enumerate(texts):
-        if clock := _CLOCK.fullmatch(text):
-            parts[index] = [float(part.replace(",", ".")) for part in clock.groups("0")[:3]]
-            if clock[4]:
-                parts[index, 0] = parts[index, 0] % 12 + 12 * (clock[4] in "pP")
-    times = parts @ [3600.0, 60.0, 1.0]
-    midnights = np.diff(times, prepend=times[0]) < -_DAY / 2
-    return times + _DAY * np.cumsum(midnights)
-
-
-def _date_seconds(texts: list[str], name: str) -> Array:
-    texts = [
-        re.sub(r"(:\d\d),(?=\d)", r"\1.", text) if _STAMP.fullmatch(text) else "" for text in texts
-    ]
-    orders = [False] if re.match(r"\d{4}", texts[0]) else [False, True]
-    # Taking days for months stretches the log, so the shorter reading is the true one...
-    readings = [_elapsed(texts, dayfirst=dayfirst) for dayfirst in orders]
-    readings.sort(key=lambda times: np.nansum(np.abs(np.diff(times))))
-    short, long = readings[0], readings[-1]
-    # ...unless it has a sample a day, and the other reading a sample a month.
-    if (short != long).any() and (np.diff(short) >= _DAY).all() and (np.diff(long) > 0).all():
-        raise InputError(
-            f"{name} has dates like {texts[0]!r}, which may start with the day or the month. "
-            "Write them as year-month-day, or pass dt= in place of time=."
-        )
-    return short
-
-
-def _elapsed(texts: list[str], *, dayfirst: bool) -> Array:
-    import pandas as pd
-
-    def parse(items: list[str], form: str, dayfirst: bool = False) -> Any:
-        return pd.to_datetime(items, format=form, dayfirst=dayfirst, utc=True, errors="coerce")
-
-    # Only ISO 8601 is parsed quickly, so the few distinct days are rewritten in that form.
-    pieces = [re.split(r",?[ tT]+(?=\d\d?:)", text, maxsplit=1) for text in texts]
-    days = list({piece[0] for piece in pieces})
-    iso = dict(
-        zip(days, parse(days, "mixed", dayfirst).strftime("%Y-%m-%d").fillna("?"), strict=True)
-    )
-    texts = [" ".join([iso[day], *clock]) for day, *clock in pieces]
-    stamps = parse(texts, "ISO8601")
-    if stamps.hasnans:
-        stamps = parse(["" if text.startswith("?") else text for text in texts], "mixed")
-    return np.array((stamps - stamps.min()) / pd.Timedelta(seconds=1), dtype=float)

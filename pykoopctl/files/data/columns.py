@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,15 @@ class Request:
         """The keys that are names."""
         return [key for keys in self.keys.values() for key in keys if isinstance(key, str)]
 
+    @property
+    def column_names(self) -> list[str]:
+        """The names that must be in the header: that of `dt` may be a setting above it."""
+        return [name for name in self.names if name not in self.keys["dt"]]
+
+    def asking(self, **keys: list[Key]) -> "Request":
+        """Return the request with other keys for these roles."""
+        return replace(self, keys=self.keys | keys)
+
 
 class Column(NamedTuple):
     """One signal, with NaN where a value is missing."""
@@ -47,13 +56,19 @@ class Log:
     rows: NDArray[Any]
     unit: str = "row"
     episode: int | None = None
-    #: The rows that hold no sample because the log starts again there.
+    #: The rows that hold a header or a message in place of a sample.
     restarts: Sequence[int] = ()
+    #: What the user is to be warned of.
+    notes: Sequence[str] = ()
 
     def place(self, sample: int) -> str:
         """Say where a sample is, counting from 1 as editors and MATLAB do."""
         within = "" if self.episode is None else f" of episode {self.episode}"
         return f"{self.unit} {self.rows[sample]}{within}"
+
+    def having(self, **columns: list[Column]) -> "Log":
+        """Return the log with other columns for these roles."""
+        return replace(self, columns=self.columns | columns)
 
 
 def fold(name: str) -> str:

@@ -8,8 +8,9 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanWarning
-from pykoopctl.files.data.cells import Cell, are_timestamps, numbers, seconds
+from pykoopctl.files.data.cells import Cell, numbers
 from pykoopctl.files.data.columns import Column, Key, Log, Request, locate, refuse_repeats
+from pykoopctl.files.data.timing.timestamps import are_timestamps, packed, seconds
 
 
 def is_dataframe(value: object) -> bool:
@@ -84,7 +85,7 @@ def _values(series: Any, title: str, request: Request, *, timed: bool) -> Array:
     ]
     rows = range(len(cells))
     if timed and are_timestamps(cells):
-        return seconds(cells, rows, title)
+        return seconds(packed(cells), np.array(rows), title)
     return numbers(cells, rows, title, decimal=request.decimal, usual=set())
 
 

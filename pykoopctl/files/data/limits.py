@@ -18,6 +18,7 @@ MOST_VALUES = 20_000_000
 MOST_ROWS = 5_000_000
 MOST_COLUMNS = 16_384
 MOST_ARRAYS = 100_000
+LONGEST_LINE = 1_000_000
 
 # Codes of the MAT format: types of elements, and classes of arrays.
 _MAT_MATRIX, _MAT_COMPRESSED = 14, 15

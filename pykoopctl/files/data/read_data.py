@@ -3,6 +3,7 @@
 import numbers
 import os
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +11,16 @@ import control as ct
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.files.data import limits
 from pykoopctl.files.data.columns import Column, Key, Log, Request
 from pykoopctl.files.data.dataframes import is_dataframe, read_dataframe
-from pykoopctl.files.data.gaps import filled, stretches
-from pykoopctl.files.data.text import read_text
-from pykoopctl.files.data.time_steps import time_step
-from pykoopctl.files.data.variables import load_mat, load_npz, read_variables
+from pykoopctl.files.data.matlab import load_mat
+from pykoopctl.files.data.text.read_text import read_text
+from pykoopctl.files.data.timing.gaps import filled, stretches
+from pykoopctl.files.data.timing.rounded_times import unrounded
+from pykoopctl.files.data.timing.time_steps import time_step
+from pykoopctl.files.data.variables import load_npz, read_variables
 from pykoopctl.files.data.workbook import read_workbook
 from pykoopctl.files.paths import as_path, read_file
 from pykoopctl.plotting.responses import Response, Responses
@@ -170,6 +173,9 @@ def _episodes(
     labels = [[column.label for column in _signals(record)] for record in records]
     if any(own != labels[0] for own in labels):
         raise InputError("The episodes differ in their number of signals. Save the same in each.")
+    records = [unrounded(record) for record in records]
+    for note in dict.fromkeys(note for record in records for note in record.notes):
+        warnings.warn(note, KoopmanWarning, stacklevel=3)
     step = time_step(records, dt)
     records = filled(records, step) if fill else records
     parts = [(record, part) for record in records for part in stretches(record, step, split=split)]

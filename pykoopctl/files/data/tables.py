@@ -1,194 +1,146 @@
-"""The header and the columns of a table, from its rows of cells."""
+"""The chosen columns of a table, gathered as numbers from its rows."""
 
-import itertools
 import re
-import statistics
-import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError
 from pykoopctl.files.data import limits
-from pykoopctl.files.data.cells import (
-    Cell,
-    are_timestamps,
-    decimal_marks,
-    is_missing,
-    is_value,
-    numbers,
-    seconds,
-)
+from pykoopctl.files.data.cells import Cell, Row, decimal_marks, is_value, numbers
 from pykoopctl.files.data.columns import Column, Log, Request, locate, matches, refuse_repeats
+from pykoopctl.files.data.headers import HEAD_CELLS, HEAD_ROWS, Table, is_numbered
+from pykoopctl.files.data.stated_settings import stated_settings
+from pykoopctl.files.data.timing.timestamps import are_timestamps, packed, seconds
 
-HEAD_ROWS = 300
-_HEAD_CELLS = 50_000
-
-_UNIT = re.compile(
-    r"|[(\[].*[)\]]|[-%]|°.|sec|min|deg ?C?|rpm|bar|rad|[kmµ]?([smgAVNWK]|Pa|Hz)|.+/s"
-)
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|avg):?", re.I)
+_CELLS_AT_ONCE = 200_000
 
 
-class Row(NamedTuple):
-    """A row that is not empty, and its number in the file."""
+class ChosenColumns:
+    """Takes the rows of a table, in any order, and keeps the columns that `request` asks for.
 
-    number: int
-    cells: list[Cell]
-    comment: bool = False
+    `mark` is the decimal mark that the kind of file suggests, where no cell proves one.
+    """
 
-    @property
-    def width(self) -> int:
-        """The number of cells, up to the last that is filled."""
-        width = len(self.cells)
-        while width and self.cells[width - 1] == "":
-            width -= 1
-        return width
+    def __init__(self, table: Table, request: Request, mark: str | None = None) -> None:
+        _refuse_transposed(table)
+        self.table, self.request = table, request
+        self._settings = stated_settings(table)
+        self._chosen = [
+            (role, key)
+            for role, keys in request.keys.items()
+            for key in keys
+            if role != "dt" or not self._is_setting(str(key))
+        ]
+        self.positions = [table.position(key) for _, key in self._chosen]
+        self._titles = [
+            f"Column {k} ({table.names[k]})".removesuffix(" ()") for k in self.positions
+        ]
+        refuse_repeats(self._titles)
+        #: Which of the columns hold timestamps.
+        self.stamped = [
+            role == "time" and are_timestamps(row.cell(k) for row in table.head)
+            for (role, _), k in zip(self._chosen, self.positions, strict=True)
+        ]
+        sample = [cell for row in table.head for cell in row.cells]
+        #: The decimal marks of the table's first rows.
+        self.marks = decimal_marks(sample)
+        if mark and not self.marks and any(mark in str(c) and is_value(c) for c in sample):
+            self.marks = {mark}
+        self._headings = {tuple(row.cells) for row in table.above if not row.comment}
+        self._headings |= {(), tuple(table.header.cells if table.header else ())}
+        self._parts: list[list[NDArray[Any]]] = []
+        self._waiting: list[tuple[int, list[Cell]]] = []
+        self._restarts: list[int] = []
+        self._last: deque[Row] = deque(maxlen=5)
+        self._end = self._count = 0
 
-    @property
-    def values(self) -> int:
-        """The number of cells that hold a number or a timestamp."""
-        return 0 if self.comment else sum(map(is_value, self.cells))
+    def add_rows(self, rows: Iterable[Row]) -> None:
+        """Take rows of cells. One without cells, or a heading that comes again, is a break."""
+        for row in rows:
+            if tuple(row.cells) in self._headings:
+                self._restarts.append(row.number)
+                row = Row(row.number, [])
+            elif row.comment:
+                continue
+            cells = [row.cell(k) for k in self.positions]
+            if cells.count("") < len(cells):
+                self._end = max(self._end, row.number)
+            self._last.append(row)
+            self._waiting.append((row.number, cells))
+            if len(self._waiting) * len(cells) >= _CELLS_AT_ONCE:
+                self._convert()
 
-    @property
-    def has_text(self) -> bool:
-        """Whether any cell holds words."""
-        return self.comment or not all(is_missing(cell) or is_value(cell) for cell in self.cells)
+    def add_values(self, rows: NDArray[Any], columns: list[NDArray[Any]]) -> None:
+        """Take rows that are numbers already, or packed timestamps."""
+        self._keep(rows, columns)
+        self._end = max(self._end, rows.max(initial=0))
 
-    @property
-    def names(self) -> list[str]:
-        """The cells as column names."""
-        return [" ".join(c.split()) if isinstance(c, str) else f"{c:g}" for c in self.cells]
+    def log(self) -> Log:
+        """Return the columns, down to where they all end."""
+        _refuse_summary(row for row in self._last if row.number <= self._end)
+        self._convert()
+        (rows, *found), names = _in_order(self._parts, self._end), self.table.names
+        self._parts.clear()
+        columns: dict[str, list[Column]] = {role: [] for role in self.request.keys}
+        for k, (role, key) in enumerate(self._chosen):
+            values = found.pop(0)
+            if self.stamped[k]:
+                values = seconds(values, rows, self._titles[k])
+            label = key if isinstance(key, str) else names[self.positions[k]]
+            columns[role].append(Column(label, values))
+        for name in filter(self._is_setting, map(str, self.request.keys["dt"])):
+            value = list(self._settings.values())[locate(name, list(self._settings), "setting")]
+            columns["dt"] = [Column(name, np.array([value]))]
+        notes = self.table.notes + _doubts_of_numbered_header(self.table)
+        return Log(columns, [*names, *self._settings], rows, restarts=self._restarts, notes=notes)
 
+    def _is_setting(self, name: str) -> bool:
+        filled = self.table.names[: max(row.width for row in self.table.head)]
+        return bool(matches(name, list(self._settings))) and not matches(name, filled)
 
-@dataclass(frozen=True)
-class Table:
-    """A header if there is one, the first rows of data, and the rows that are still unread."""
+    def _convert(self) -> None:
+        rows, columns = [number for number, _ in self._waiting], []
+        for k, title in enumerate(self._titles):
+            cells = [own[k] for _, own in self._waiting]
+            columns.append(
+                packed(cells)
+                if self.stamped[k]
+                else numbers(cells, rows, title, decimal=self.request.decimal, usual=self.marks)
+            )
+        self._keep(np.array(rows, dtype=int), columns)
+        self._waiting.clear()
 
-    header: Row | None
-    head: list[Row]
-    rest: Iterator[Row]
-
-    @property
-    def names(self) -> list[str]:
-        """A name for each column; empty where the file gives none."""
-        named = self.header.names[: self.header.width] if self.header else []
-        return named + [""] * (max(row.width for row in self.head) - len(named))
-
-
-def _leading(rows: Iterator[Row]) -> list[Row]:
-    """Take the rows that decide the layout: fewer of them where the table is very wide."""
-    head, cells = [], 0
-    for row in itertools.islice(rows, HEAD_ROWS):
-        head.append(row)
-        if (cells := cells + len(row.cells)) > _HEAD_CELLS:
-            break
-    return head
-
-
-def find_table(rows: Iterator[Row], wanted: list[str]) -> Table | None:
-    """Tell the titles, the header and the units from the data; None if there are no data."""
-    head = _leading(rows)
-    counts = [row.values for row in head]
-    if not (most := max(counts, default=0)):
-        return None
-    first = next(
-        index
-        for index, count in enumerate(counts)
-        if count == most or (2 * count > most and not head[index].has_text)
-    )
-    header = _header(head[:first], statistics.mode(row.width for row in head[first:]), wanted)
-    below = head[head.index(header) + 1 :] if header else head
-    data = itertools.dropwhile(_is_caption, below)
-    return Table(header, [row for row in data if not row.comment], rows)
-
-
-def _is_caption(row: Row) -> bool:
-    """Tell a title or units from a first sample with a flaw, which must not be passed over."""
-    return not row.values and (row.has_text or "-" in row.cells)
-
-
-def _header(above: list[Row], width: int, wanted: list[str]) -> Row | None:
-    def named(row: Row) -> int:
-        return sum(bool(matches(key, row.names)) for key in wanted)
-
-    def rank(row: Row) -> tuple[int, bool, int]:
-        units = all(_UNIT.fullmatch(name) for name in row.names)
-        return named(row), not units, -abs(len(set(row.names) - {""}) - width)
-
-    def could_name(row: Row) -> bool:
-        fits = row.width == width or (row.width > 1 and not row.comment)
-        return fits and row.has_text and (not row.values or _numbered(row))
-
-    candidates = [row for row in above if named(row) or could_name(row)]
-    if not candidates:
-        return None
-    best = max(reversed(candidates), key=rank)
-    return next(row for row in candidates if row.cells == best.cells)
-
-
-def _numbered(row: Row) -> bool:
-    """Tell whether the numbers in a row count columns, as in "time, 1, 2" or "0, 1, 2"."""
-    found = [name for name in row.names if is_value(name)]
-    counts = ([str(start + k) for k in range(len(found))] for start in (0, 1))
-    return len(found) > 1 and found in counts
+    def _keep(self, rows: NDArray[Any], columns: list[NDArray[Any]]) -> None:
+        self._count += len(rows) * len(columns)
+        limits.require_within(self._count, limits.MOST_VALUES, "chosen values")
+        self._parts.append([rows, *columns])
 
 
-def read_table(table: Table, request: Request, *, semicolons: bool = False) -> Log:
-    """Convert the columns that `request` asks for."""
-    names = table.names
-    _refuse_transposed(table)
-    _warn_of_numbered_header(table)
-    chosen = [
-        (role, key, locate(key, names)) for role, keys in request.keys.items() for key in keys
-    ]
-    titles = [f"Column {index} ({names[index]})".removesuffix(" ()") for _, _, index in chosen]
-    refuse_repeats(titles)
-    rows, cells, restarts = _collect(table, [index for _, _, index in chosen])
-    sample = [cell for row in table.head for cell in row.cells]
-    usual = decimal_marks(sample)
-    if semicolons and not usual and any(is_value(c) and "," in str(c) for c in sample):
-        usual = {","}
-    columns: dict[str, list[Column]] = {role: [] for role in request.keys}
-    for (role, key, index), title, column in zip(chosen, titles, cells, strict=True):
-        if role == "time" and are_timestamps(column):
-            values = seconds(column, rows, title)
-        else:
-            values = numbers(column, rows, title, decimal=request.decimal, usual=usual)
-        columns[role].append(Column(key if isinstance(key, str) else names[index], values))
-    return Log(columns, names, np.array(rows), restarts=restarts)
+def _in_order(parts: list[list[NDArray[Any]]], end: int) -> list[NDArray[Any]]:
+    """Join parts, each of ascending row numbers and their columns, down to row `end`."""
+    parts = [part for part in parts if len(part[0])] or parts
+    size = max(int(part[0].max(initial=0)) for part in parts) + 1
+    joined = [np.zeros(size, max(p.dtype for p in pieces)) for pieces in zip(*parts, strict=True)]
+    for part in parts:
+        for whole, piece in zip(joined, part, strict=True):
+            whole[_as_slice(part[0])] = piece
+    present = _as_slice(np.flatnonzero(joined[0][: end + 1] > 0))
+    return [whole[present] for whole in joined]
 
 
-def _collect(table: Table, indices: list[int]) -> tuple[list[int], list[list[Cell]], list[int]]:
-    """Return the row numbers and the cells of some columns, down to where they all end."""
-    rows: list[int] = []
-    restarts: list[int] = []
-    columns: list[list[Cell]] = [[] for _ in indices]
-    last: deque[Row] = deque(maxlen=5)
-    header = table.header.cells if table.header else None
-    for row in itertools.chain(table.head, table.rest):
-        if row.comment and row.cells != header:
-            continue
-        # A header that comes again marks a restart, which counts as a missing sample.
-        cells = [] if row.cells == header else row.cells
-        restarts += [] if cells else [row.number]
-        rows.append(row.number)
-        last.append(row)
-        for index, column in zip(indices, columns, strict=True):
-            column.append(cells[index] if index < len(cells) else "")
-        limits.require_within(len(rows) * len(indices), limits.MOST_VALUES, "chosen values")
-    while rows and all(column[len(rows) - 1] == "" for column in columns):
-        rows.pop()
-    _refuse_summary(row for row in last if rows and row.number <= rows[-1] and row.cells != header)
-    return rows, [column[: len(rows)] for column in columns], restarts
+def _as_slice(rows: NDArray[Any]) -> Any:
+    """Return ascending indices as a slice where they have no holes, which saves a copy."""
+    return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] < len(rows) else rows
 
 
 def _refuse_transposed(table: Table) -> None:
     rows, columns = len(table.head), len(table.names)
-    whole = rows < HEAD_ROWS and rows * columns <= _HEAD_CELLS
+    whole = rows < HEAD_ROWS and rows * columns <= HEAD_CELLS
     if table.header is None and columns > max(rows, 3) and (whole or columns > 1000):
         raise InputError(
             f"The table has {columns} columns without names, so its signals seem to lie in rows. "
@@ -202,13 +154,13 @@ def _refuse_summary(last: Iterable[Row]) -> None:
             raise InputError(f"Row {row.number} is a summary ({name!r}), not a sample. Delete it.")
 
 
-def _warn_of_numbered_header(table: Table) -> None:
+def _doubts_of_numbered_header(table: Table) -> list[str]:
     first, *others = table.head
-    fractions = any(re.search(r"[.,]", name) for row in others for name in row.names)
-    if table.header is None and fractions and _numbered(first) and first.width > 1:
-        warnings.warn(
-            f"Row {first.number} is read as a sample, but it may be a header that numbers the "
-            "columns. If so, delete it or put names there.",
-            KoopmanWarning,
-            stacklevel=6,
-        )
+    if table.header or not is_numbered(first):
+        return []
+    if not any(re.search(r"[.,]", name) for row in others for name in row.names):
+        return []
+    return [
+        f"Row {first.number} is read as a sample, but it may be a header that numbers the "
+        "columns. If so, delete it or put names there."
+    ]

@@ -1,8 +1,7 @@
-"""MAT and NPZ files: named arrays, structs, and cell arrays of episodes."""
+"""Signals and episodes from the named arrays of a MAT or NPZ file."""
 
 import io
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,38 +16,8 @@ from pykoopctl.files.data.columns import Column, Key, Log, Request, locate, matc
 Variable = NDArray[Any] | list[Any] | str
 
 
-def load_mat(content: bytes) -> dict[str, Variable]:
-    """Return the variables of a MAT file, with the fields of structs as ``struct.field``."""
-    import scipy.io
-
-    with limits.parsing("binary MAT"), np.errstate(all="raise", under="ignore"):
-        version, _ = scipy.io.matlab.matfile_version(io.BytesIO(content))
-        if version == 2:
-            raise InputError("This is a version 7.3 MAT file. Save it with save(..., '-v7').")
-        if version == 1:
-            limits.check_mat(content)
-        _refuse_misreading(content, version)
-        loaded = scipy.io.loadmat(io.BytesIO(content))
-        if unread := [v for k, v in loaded.items() if isinstance(v, str) and k[:2] != "__"]:
-            raise ValueError(unread[0])
-        return {
-            path: variable
-            for name, value in loaded.items()
-            if not name.startswith("__")
-            for path, variable in _flatten(name, value)
-        }
-
-
-def _refuse_misreading(content: bytes, version: int) -> None:
-    """Refuse what SciPy would read wrongly, with no more than a warning."""
-    from scipy.io.matlab import varmats_from_mat
-
-    if version == 1:
-        names = [name for name, _ in varmats_from_mat(io.BytesIO(content))]
-        if len(set(names)) < len(names):
-            raise ValueError("two variables have the same name")
-    elif min(int.from_bytes(content[:4], "little"), int.from_bytes(content[:4], "big")) >= 2000:
-        raise ValueError("its numbers are not in IEEE format")
+class Opaque(str):
+    """The reason why a MATLAB object cannot be read."""
 
 
 def load_npz(content: bytes) -> dict[str, Variable]:
@@ -68,24 +37,6 @@ def load_npz(content: bytes) -> dict[str, Variable]:
     return variables
 
 
-def _flatten(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
-    if type(value) is not np.ndarray:
-        yield name, "is a table, an object or a sparse matrix. Save its numbers as plain arrays"
-    elif value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _flatten(f"{name}.{field}", value[field].item())
-    elif value.dtype.names or value.dtype == object:
-        if value.size != max(value.shape):
-            yield name, f"has shape {value.shape}. Save episodes in one row or column of cells"
-            return
-        items = value.reshape(-1, 1) if value.dtype.names else value.ravel()
-        episodes = [dict(_flatten(name, item)) for item in items]
-        for path in {path: None for episode in episodes for path in episode}:
-            yield path, [episode.get(path, "is absent. Add it") for episode in episodes]
-    else:
-        yield name, value
-
-
 def read_variables(variables: dict[str, Variable], request: Request) -> list[Log]:
     """Return a record for each episode, or a single one that has no episode number."""
     chosen = [
@@ -95,6 +46,7 @@ def read_variables(variables: dict[str, Variable], request: Request) -> list[Log
     if len(set(counts.values())) > 1:
         sizes = checks.listing(f"{name} has {count}" for name, count in counts.items())
         raise InputError(f"The numbers of episodes differ: {sizes}. Save as many of each.")
+    names = [name for name, value in variables.items() if not isinstance(value, str)]
     records, total = [], 0
     for episode in range(1, max(counts.values()) + 1) if counts else [None]:
         within = "" if episode is None else f" in episode {episode}"
@@ -116,7 +68,7 @@ def read_variables(variables: dict[str, Variable], request: Request) -> list[Log
                 columns[role].append(Column(label, signals[k].astype(float)))
         refuse_repeats(sources)
         rows = np.arange(1, _length(columns, within) + 1)
-        records.append(Log(columns, list(variables), rows, "sample", episode))
+        records.append(Log(columns, names, rows, "sample", episode))
     return records
 
 
@@ -133,14 +85,26 @@ def _find(key: Key, variables: dict[str, Variable]) -> tuple[str, int | None]:
             )
         return arrays[0], key
     if not matches(key, names):
-        if part := re.fullmatch(r"(.+)\[(\d{1,9})\]", key):
+        key = re.sub(r"signals\((\d{1,9})\)", lambda at: f"signals[{int(at[1]) - 1}]", key)
+    if not matches(key, names) and matches(only := key.replace("signals[0]", "signals"), names):
+        key = only
+    if not matches(key, names):
+        part = re.fullmatch(r"(.+)\[(\d{1,9})\]", key)
+        if not (part and matches(part[1], names)):
+            _refuse_objects(key, variables)
+        if part:
             return names[locate(part[1], names, "variable")], int(part[2])
-        if "None" in names:  # the name under which SciPy lists what it cannot decode
-            raise InputError(
-                f"There is no variable {key!r}, but a MATLAB table or object, which cannot be "
-                "read. Save its columns as plain arrays, or export it with writetable."
-            )
     return names[locate(key, names, "variable")], None
+
+
+def _refuse_objects(key: str, variables: dict[str, Variable]) -> None:
+    """Say so if what was asked for may lie within an object."""
+    objects = [name for name, value in variables.items() if isinstance(value, Opaque)]
+    if objects:
+        name = max(objects, key=key.startswith)
+        plain = [other for other in variables if other not in objects]
+        others = f" The other variables are {checks.listing(plain)}." if plain else ""
+        raise InputError(f"There is no variable {key!r}, and {name} {variables[name]}.{others}")
 
 
 def _signals(value: Variable, name: str, *, timed: bool) -> NDArray[Any]:

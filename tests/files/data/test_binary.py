@@ -152,6 +152,21 @@ def test_a_workbook_with_notes_margins_dates_and_numbers_as_text(read, keys):
     assert data.outputs.tolist() == [[0, 1.234, 2.468]]
 
 
+@pytest.mark.parametrize("form", ["mm:ss.000", "[h]:mm:ss", "yyyy-mm-dd hh:mm:ss"])
+@pytest.mark.parametrize(("day", "wraps"), [(0, True), (0, False), (45_000, False)])
+@pytest.mark.parametrize("rate", [10, 900])
+def test_spreadsheet_times_are_not_rounded_and_pass_midnight(read, form, day, wraps, rate):
+    book = openpyxl.Workbook()
+    book.active.append(["t", "u", "y"])
+    for k in range(40):
+        days = day + 1 + (k - 20) / rate / 86_400
+        book.active.append([days % 1 if wraps else days, 1, k])
+        book.active.cell(k + 2, 1).number_format = form
+    book.save(stream := io.BytesIO())
+    step = read(stream.getvalue(), time="t").time[1]
+    assert step == (0.1 if rate == 10 else pytest.approx(1 / rate, rel=1e-4))
+
+
 def test_several_sheets_need_a_choice(read):
     content = xlsx(a=[["u", "y"], [1, 2], [3, 4]], b=[["u", "y"], [5, 6], [7, 8]])
     assert read(content, sheet="B").outputs.tolist() == [[6, 8]]

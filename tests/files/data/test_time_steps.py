@@ -32,11 +32,19 @@ def read(tmp_path):
         (["2024/01/02", "2024/01/03"], 86400),
         (["23:59:59", "00:00:00", "00:00:01"], 1),
         (["11:59:59 PM", "12:00:00 AM", "12:00:01 AM"], 1),
+        (["59:59.5", "00:00.0", "00:00.5"], 0.5),
+        (["10:00:00:998", "10:00:00:999", "10:00:01:000"], 0.001),
+        (["2024-01-31 10:00:00 CET", "2024-01-31 10:00:01 CET"], 1),
+        (["2024-03-31 01:59:59 CET", "2024-03-31 03:00:00 CEST"], 1),
+        (["11/3/2024 1:59:59 AM EDT", "11/3/2024 1:00:00\u202fAM EST"], 1),
+        (["2024-01-31 10:00:00 UTC-03:30", "2024-01-31T13:30:01Z"], 1),
+        (["2024-01-31 10:00:00.000000001", "2024-01-31 10:00:00.000000003"], 2e-9),
+        (np.round(np.arange(60) / 300, 3)[:58], 1 / 300),
         (["00:59.5", "01:00.0", "01:00.5"], 0.5),
     ],
 )
 def test_times_become_a_uniform_vector_from_zero(read, times, step):
-    np.testing.assert_allclose(read(times).time, step * np.arange(len(times)), rtol=1e-12)
+    np.testing.assert_allclose(read(times).time, step * np.arange(len(times)), rtol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -52,6 +60,8 @@ def test_times_become_a_uniform_vector_from_zero(read, times, step):
         (["01/02/2024", "02/02/2024", "03/02/2024"], "the day or the month"),
         (["noon", "2024-01-02 10:01", "2024-01-02 10:02"], "'noon' in row 2"),
         (["2024-01-02 10:00", "2024-13-45 10:01"], "row 3"),
+        (["2024-01-31 10:00 CET", "2024-01-31 10:01 JST"], "zones CET, JST"),
+        ((40_000 + np.arange(99) / 300).astype("float32").tolist(), "single precision"),
         (["10:01", "10:02"], "hours:minutes or minutes:seconds"),
         (["2024-01-02 10:00", "noon", "2024-01-02 10:02"], "'noon' in row 3"),
     ],
@@ -102,3 +112,16 @@ def test_spreadsheet_day_numbers_are_pointed_out(read):
     with pytest.warns(KoopmanWarning, match="in days.*dt=10 "):
         read(45293.5 + np.arange(4) * 10 / 86400)
     assert read(45293.5 + np.arange(4) * 0.01).time[1] == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize(("start", "step"), [(0, 0.1), (3000, 0.001)])
+def test_single_precision_gives_the_step_that_was_meant(read, start, step):
+    times = (start + step * np.arange(1000)).astype("float32").tolist()
+    assert read(times).time[1] == step
+    with pytest.raises(InputError, match="a gap"):
+        read(times[:500] + times[501:])
+
+
+def test_gaps_that_may_come_of_rounding_are_pointed_out(read):
+    with pytest.warns(KoopmanWarning, match="rounded.*dt=0.00111"):
+        read(np.round(np.arange(200) / 900, 3), split=True)

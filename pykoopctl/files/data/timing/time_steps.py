@@ -35,12 +35,14 @@ def time_step(records: list[Log], dt: float | str | None) -> float:
 def steps_of(record: Log) -> Array:
     """Return the steps of the time column, with NaN beside a missing time."""
     times = record.columns["time"][0].values
-    return np.diff(np.where(np.abs(times) < OVERLOAD, times, np.nan))
+    if not -OVERLOAD < times.min(initial=0) <= times.max(initial=0) < OVERLOAD:
+        times = np.where(np.abs(times) < OVERLOAD, times, np.nan)
+    return np.diff(times)
 
 
 def is_regular(steps: Array, step: float) -> Mask:
     """Mark the steps that differ from `step` by no more than jitter."""
-    return np.abs(steps - step) <= JITTER * step
+    return (steps >= (1 - JITTER) * step) & (steps <= (1 + JITTER) * step)
 
 
 def _stated_step(records: list[Log], name: str) -> float:
@@ -56,8 +58,11 @@ def _stated_step(records: list[Log], name: str) -> float:
 
 def _mean_step(records: list[Log]) -> float:
     label = records[0].columns["time"][0].label
-    by_record = [steps[~np.isnan(steps)] for steps in map(steps_of, records)]
+    by_record = [steps_of(record) for record in records]
     steps = np.concatenate(by_record)
+    if len(steps) and steps.max() < (1 + DRIFT) * steps.min():
+        return float(steps.mean())
+    by_record, steps = [own[~np.isnan(own)] for own in by_record], steps[~np.isnan(steps)]
     if not len(steps):
         raise InputError(
             f"{label} has no two times in a row. If it holds the sampling time, pass dt={label!r}."
@@ -92,8 +97,10 @@ def _noise(steps: Array) -> float:
 
 
 def _warn_of_unused_time(names: list[str]) -> None:
-    options = dict.fromkeys(("t", "time", "timestamp", "datetime"), "time")
-    options |= dict.fromkeys(("ts", "dt"), "dt")
+    options = dict.fromkeys(
+        ("t", "time", "timestamp", "datetime", "xvalue", "x-axis", "second"), "time"
+    )
+    options |= dict.fromkeys(("ts", "dt", "increment", "sampleinterval", "tinc", "xinc"), "dt")
     for name in names:
         if option := options.get(without_unit(name).rpartition(".")[2]):
             warnings.warn(

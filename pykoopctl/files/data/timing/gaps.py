@@ -9,7 +9,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.files.data.columns import Column, Log, Mask
-from pykoopctl.files.data.time_steps import JITTER, OVERLOAD, is_regular, steps_of
+from pykoopctl.files.data.timing.time_steps import JITTER, OVERLOAD, is_regular, steps_of
 
 _ROLES = ("time", "inputs", "outputs")
 _FILL = "Pass fill=True to fill in single missed samples"
@@ -58,7 +58,7 @@ def _columns(log: Log) -> list[Column]:
 
 
 def _usable(log: Log) -> Mask:
-    return np.array([np.abs(column.values) < OVERLOAD for column in _columns(log)])
+    return np.array([(values > -OVERLOAD) & (values < OVERLOAD) for _, values in _columns(log)])
 
 
 def _lone_rows(log: Log, step: float) -> Mask:
@@ -109,7 +109,7 @@ def _missing_value(log: Log, step: float, usable: Mask) -> InputError:
     cause = f"incomplete samples: {(~complete).sum()} of {len(complete)}"
     way_out = _FILL if _lone_cells(log, step)[column, sample] else "Fill it in"
     if log.rows[sample] in log.restarts:
-        cause, way_out = "the log starts again there", "Keep one run in the file"
+        cause, way_out = "a header or a message stands there", "Keep one unbroken run"
     return InputError(f"{label} has {found} in {log.place(sample)} ({cause}). {way_out}, {_SPLIT}.")
 
 

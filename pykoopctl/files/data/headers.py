@@ -1,0 +1,133 @@
+"""Where the data of a table start, and what stands above them: titles, settings, names, units."""
+
+import itertools
+import re
+import statistics
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from pykoopctl.files.data.cells import Row, is_missing, is_value
+from pykoopctl.files.data.columns import Key, locate, matches
+
+HEAD_ROWS, HEAD_CELLS = 300, 50_000
+
+_UNIT = re.compile(
+    r"|[(\[].*[)\]]|[-%]|°.|sec|min|deg ?C?|rpm|bar|rad|[kmµ]?([smgAVNWK]|Pa|Hz)|.+/s"
+)
+_SETTING = re.compile(
+    r"[:=]$|\b(scale|offset|range|rate|interval|period|gain|probe|units?|points|samples|length"
+    r"|position|frequency|delay|resolution|coupling|version|date|baud)\b",
+    re.I,
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A header if there is one, the first rows of data, and all rows `above` those."""
+
+    header: Row | None
+    head: list[Row]
+    above: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """A name for each column; empty where the file gives none."""
+        named = self.header.names[: self.header.width] if self.header else []
+        return named + [""] * (max(row.width for row in self.head) - len(named))
+
+    def naming(self, key: Key) -> list[str]:
+        """Return the names among which to look: a header may have two rows, as CH1 over Volt."""
+        if isinstance(key, str) and self.header in self.above and not matches(key, self.names):
+            at = self.above.index(self.header)
+            for row in self.above[max(at - 1, 0) : at + 2]:
+                if row.width == self.head[-1].width and matches(key, row.names):
+                    return row.names
+        return self.names
+
+    def position(self, key: Key) -> int:
+        """Return the position of the column that `key` stands for."""
+        return locate(key, self.naming(key))
+
+
+def leading(rows: Iterator[Row]) -> list[Row]:
+    """Take the rows that decide the layout: fewer of them where the table is very wide."""
+    head, cells = [], 0
+    for row in itertools.islice(rows, HEAD_ROWS):
+        head.append(row)
+        if (cells := cells + len(row.cells)) > HEAD_CELLS:
+            break
+    return head
+
+
+def find_table(head: list[Row], wanted: list[str]) -> Table | None:
+    """Tell the titles, the header and the units from the data; None if there are no data."""
+    places = [[] if row.comment else row.places for row in head]
+    if not any(places):
+        return None
+    numeric = max([own for own in reversed(places) if own][:3], key=len)
+    # A setting has its name where the samples have their first number.
+    counts = [
+        len(own) * (not _has_words(row, numeric[0])) for row, own in zip(head, places, strict=True)
+    ]
+    most = max(counts)
+    first = next(
+        index
+        for index, count in enumerate(counts)
+        if count == most or (2 * count > most and not head[index].has_text)
+    )
+    width = statistics.mode(row.width for row in head[first:])
+    header = _header(head[:first], width, wanted)
+    start, notes = head.index(header) + 1 if header else 0, []
+    for index, row in enumerate(head[start:first], start):
+        is_setting = _has_words(row, numeric[0])
+        if _is_caption(row) and not any(counts[start:index]):
+            start = index + 1
+        elif index == start and is_setting:
+            unlike = row.width != width or not set(places[index]) & set(numeric)
+            if unlike or _SETTING.search(row.names[numeric[0]]):
+                start += 1
+            elif not header:
+                start += 1
+                notes.append(f"Row {row.number} starts with text, so it is not read as a sample.")
+    while _is_caption(head[start]):
+        start += 1
+    return Table(header, [row for row in head[start:] if not row.comment], head[:start], notes)
+
+
+def is_numbered(row: Row) -> bool:
+    """Tell whether the numbers in a row count columns, as in "time, 1, 2" or "0, 1, 2"."""
+    found = [name for name in row.names if is_value(name)]
+    counts = ([str(start + k) for k in range(len(found))] for start in (0, 1))
+    return len(found) > 1 and found in counts
+
+
+def _has_words(row: Row, place: int) -> bool:
+    cell = row.cell(place)
+    return not is_missing(cell) and not is_value(cell) and any(map(str.isalpha, str(cell)))
+
+
+def _is_caption(row: Row) -> bool:
+    """Tell a title or units from a first sample with a flaw, which must not be passed over."""
+    return not row.values and (row.has_text or "-" in row.cells)
+
+
+def _header(above: list[Row], width: int, wanted: list[str]) -> Row | None:
+    def named(row: Row) -> int:
+        return sum(bool(matches(key, row.names)) for key in wanted)
+
+    def rank(row: Row) -> tuple[int, bool, int]:
+        units = all(_UNIT.fullmatch(name) for name in row.names)
+        return named(row), not units, -abs(len(set(row.names) - {""}) - width)
+
+    def could_name(row: Row) -> bool:
+        fits = row.width == width or (row.width > 1 and not row.comment)
+        boot_message = any(re.search(r":0x[\da-f]", name) for name in row.names)
+        return fits and row.has_text and not boot_message and (not row.values or is_numbered(row))
+
+    candidates = [row for row in above if named(row) or could_name(row)]
+    if not candidates:
+        return None
+    best = max(reversed(candidates), key=rank)
+    return next(row for row in candidates if row.cells == best.cells)

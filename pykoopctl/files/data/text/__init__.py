@@ -1,0 +1,1 @@
+"""Text files: plain tables, and what instruments make of them."""

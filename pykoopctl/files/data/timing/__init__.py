@@ -1,0 +1,1 @@
+"""When the samples were taken: timestamps, the time step, and gaps."""
