@@ -1,9 +1,9 @@
-"""From the log of a Temperature Control Lab, with two heaters, to a certified LTI model.
+"""From the log of a Temperature Control Lab, with two heaters, to a controller in C.
 
-    python examples/tclab.py path/to/tclab.txt
+    python examples/tclab.py path/to/tclab.txt firmware
 
-The log is from APMonitor's arduino repository. It is one short run, so nothing is held out, and
-the errors that are printed are those on the training data.
+The log is from APMonitor's arduino repository. It is one short run, so nothing is held out but the
+folds of `identify`, and the tube is relative to the fit.
 """
 
 import argparse
@@ -13,22 +13,30 @@ import pykoopctl as kc
 HEATERS, TEMPERATURES = ["Heater 1", "Heater 2"], ["Temperature 1", "Temperature 2"]
 
 
-def main(path):
+def main(path, folder):
     data = kc.read_data(path, inputs=HEATERS, outputs=TEMPERATURES, time="Time")
-    # The heaters' effect may vary with the temperatures. A certificate needs a stable A.
-    lpv = kc.fit_lpv(
-        data, scheduling=kc.monomials(1, states=TEMPERATURES), delays=1, max_radius=0.99, refine=50
-    )
-    region = kc.data_region(data, model=lpv)
-    model = kc.l2_optimal(lpv, region, data=data, slack=0.3)
-    print(model.certificate, f"Checked without the solver: {model.certificate.verify()}", sep="\n")
+    fit = kc.identify(data, feedthrough=False)  # Heat takes time to reach a sensor.
+    model = kc.tube_optimal(kc.lift(fit.plant, region=fit.region), fit.region, steps=20)
+    print(fit, model.certificate, sep="\n\n")
 
-    plain = kc.edmd(data, delays=1, max_radius=0.99, refine=50)
-    for title, candidate in ("LPV", lpv), ("Certified LTI", model), ("EDMD, uncertified", plain):
-        print(f"\n{title}\n{kc.validate(candidate, data)}")
+    controller = kc.mpc(
+        model,
+        horizon=20,
+        Q=dict.fromkeys(TEMPERATURES, 1),
+        R=0.01,
+        input_bounds=(0, 100),
+        track=TEMPERATURES,
+        offset_free=True,
+        estimator=kc.kalman(model, process_noise=1e-3, sensor_noise=0.1**2),
+        name="tclab",
+    )
+    units = dict.fromkeys(HEATERS, "%") | dict.fromkeys(TEMPERATURES, "deg C")
+    print("\nWritten:", *kc.export(controller, folder, units=units))
+    return fit, model, controller
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path", help="tclab.txt")
-    main(parser.parse_args().path)
+    parser.add_argument("folder", help="where to write the C sources")
+    main(**vars(parser.parse_args()))

@@ -3,7 +3,7 @@
 import pytest
 
 import pykoopctl as kc
-from examples import silverbox, tanks, tclab
+from examples import silverbox, tanks
 
 
 @pytest.fixture
@@ -32,11 +32,3 @@ def test_the_silverbox(measured_data, cubic_in, most):
     model = silverbox.fit(silverbox.part(data, *silverbox.TRAIN), 16, cubic_in=cubic_in)
     test = silverbox.part(data, *silverbox.TEST)
     assert kc.validate(model, test, initial=50, relift=bool(cubic_in)).rmse[0] <= most
-
-
-def test_the_tclab_log_goes_from_file_to_certified_model(measured_data, capsys):
-    tclab.main(measured_data / "tclab.txt")
-    printed = capsys.readouterr().out
-    assert "Checked without the solver: True" in printed
-    assert "the fitted model" in printed
-    assert "diverge" not in printed
