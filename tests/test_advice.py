@@ -10,9 +10,12 @@ import control as ct
 import pytest
 
 import pykoopctl as kc
-from pykoopctl.__main__ import _parser, main
+from pykoopctl.__main__ import main
 from pykoopctl.advice import public_calls, python_spelling, reworded
+from pykoopctl.study.data.data_tables import DELAY_TABLES, IDENTIFIED_TABLES
+from pykoopctl.study.flags import parser
 from pykoopctl.study.spelling import for_the_command
+from pykoopctl.study.toml_file import PLANT_TABLES
 
 REGION = kc.box(x=(-1, 1), u=(-1, 1))
 PARAMETERS = {
@@ -59,13 +62,13 @@ def test_no_message_offers_a_call_what_it_lacks(call, advice):
         assert is_prose(text), text
 
 
-@pytest.mark.parametrize("from_data", [False, True])
+@pytest.mark.parametrize("tables", [PLANT_TABLES, DELAY_TABLES, IDENTIFIED_TABLES])
 @pytest.mark.parametrize("from_toml", [False, True])
-def test_no_message_offers_the_command_python(from_data, from_toml, advice):
-    flags = set(_parser()._option_string_actions)
-    flags = flags if from_data and not from_toml else {"--time-limit"}
+def test_no_message_offers_the_command_python(tables, from_toml, advice):
+    flags = set(parser()._option_string_actions)
+    flags = flags if "data" in tables and not from_toml else {"--time-limit"}
     for message in advice:
-        text = for_the_command(message, None, from_data=from_data, from_toml=from_toml)
+        text = for_the_command(message, None, tables, from_toml=from_toml)
         assert not offered(text), text
         assert not set(re.findall(r"(?<!\.)\b(\w+)\(", text)) & set(PARAMETERS), text
         assert set(re.findall(r"--[\w-]+", text)) <= flags, text
@@ -128,7 +131,7 @@ def test_the_command_advises_what_can_be_typed(tmp_path, monkeypatch, capsys):
     assert "--split to get" in advised(*flags)
     assert "With --delays 40, an episode" in advised(*flags, "--split", "--delays", "40")
     Path("a.toml").write_text('[data]\npath = "log.csv"\ninputs = "u"\noutputs = "y"\ntime = "t"')
-    assert "pass split = true (under [data]) to get" in advised("a.toml")
+    assert "split = true (under [data]) to get" in advised("a.toml")
     plant = 'inputs = ["u"]\ndt = true\nequations.x = "1.5*x + x*u"\n'
     Path("b.toml").write_text(plant + "region = { x = [-1, 1], u = [-1, 1] }")
     assert "discount (under [synthesis]) below" in advised("b.toml")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from pykoopctl.__main__ import _parser
+from pykoopctl.study.flags import parser
 from pykoopctl.study.toml_file import read_study
 from tests.released import interface
 
@@ -45,7 +45,7 @@ def test_a_break_is_noticed():
 def test_released_flags_stand():
     line = "f.csv -o a --folder b --save --inputs u 2 --outputs y --time t --dt 0.5"
     line += " --delays 3 --degree 2"
-    given = vars(_parser().parse_args(line.split()))
+    given = vars(parser().parse_args(line.split()))
     expected = {"save": True, "inputs": ["u", 2], "outputs": ["y"], "time": "t", "dt": 0.5}
     assert given.items() >= (expected | {"delays": 3, "degree": 2}).items()
     assert (given["study"], str(given["folder"])) == ("f.csv", "b")

@@ -1,5 +1,7 @@
 """Design a study's controller, and prove its basin on the plant."""
 
+import re
+from collections.abc import Mapping
 from typing import Any
 
 from pykoopctl import checks
@@ -22,7 +24,7 @@ def design(study: Study) -> tuple[Controller, str]:
         [label, *(f"{gain:#.5g}" for gain in gains)]
         for label, gains in zip(lpv.observables, controller.K.T, strict=True)
     ]
-    weights = " and ".join(f"{name} = {_as_toml(value)}" for name, value in options.items())
+    weights = " and ".join(f"{name} = {as_toml(value)}" for name, value in options.items())
     notes = [
         "The controller is u = clip(u_op - K z), with z the observables less their values at rest.",
         f"It is tuned for {weights}.",
@@ -45,17 +47,26 @@ def _chosen(study: Study, *keys: str) -> dict[str, Any]:
 
 
 def _weights(study: Study) -> dict[str, Any]:
-    """Bryson's rule, which needs no units: half the range of each signal costs the same."""
     frame, bounds = frame_of(study.lpv), study.region.bounds
-    halves = {name: (upper - lower) / 2 or 1.0 for name, (lower, upper) in bounds.items()}
     present = frame.states[: len(frame.outputs)] if frame.delays else frame.states
     return {
-        weight: {name: float(f"{halves[name] ** -2:.3g}") for name in names}
+        weight: bryson({name: bounds[name] for name in names})
         for weight, names in (("Q", present), ("R", frame.inputs))
     }
 
 
-def _as_toml(weight: Any) -> str:
-    if not isinstance(weight, dict):
-        return str(weight)
-    return f"{{ {checks.listing(f'{name} = {value}' for name, value in weight.items())} }}"
+def bryson(ranges: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+    """Bryson's rule, which needs no units: half the range of each signal costs the same."""
+    halves = {name: (upper - lower) / 2 or 1.0 for name, (lower, upper) in ranges.items()}
+    return {name: float(f"{half**-2:.3g}") for name, half in halves.items()}
+
+
+def as_toml(value: Any) -> str:
+    """Write an option as a TOML file would, to six digits."""
+    if isinstance(value, dict):
+        keys = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else f'"{key}"' for key in value)
+        pairs = (f"{key} = {as_toml(item)}" for key, item in zip(keys, value.values(), strict=True))
+        return f"{{ {checks.listing(pairs)} }}"
+    if isinstance(value, list):
+        return f"[{checks.listing(map(as_toml, value))}]"
+    return str(float(f"{value:.6g}") if isinstance(value, float) else value)

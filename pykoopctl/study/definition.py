@@ -1,7 +1,7 @@
 """What a study consists of, and the studies that are built in."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import control as ct
 import numpy as np
@@ -9,6 +9,12 @@ import numpy as np
 from pykoopctl import gallery
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.regions import Region, grid
+
+if TYPE_CHECKING:
+    from pykoopctl.study.data.holdout import Holdout
+
+#: A table of a TOML file, or the options of a call.
+Section = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +31,7 @@ class Experiment:
 class Study:
     """A lifted plant, where to model it, and options for `l2_optimal` and `h2_optimal`.
 
-    `rivals` holds further models to compare. With `data`, the plant was fitted to them, and
+    `rivals` holds further models to compare. With a `holdout`, the plant was fitted to data, and
     `notes` say how the fits depart from least squares. `tube` and `control` hold the options for
     `tube_optimal` and for a controller, if the study asks for those.
     """
@@ -36,7 +42,11 @@ class Study:
     synthesis: dict[str, Any] = field(default_factory=dict)
     experiment: Experiment = field(default_factory=Experiment)
     rivals: dict[str, Any] = field(default_factory=dict)
-    data: Any = None
+    holdout: "Holdout | None" = None
+    #: The models that are scored by re-lifted runs.
+    relifted: tuple[str, ...] = ()
+    #: Another holdout, with the models fitted to it, if `holdout` itself keeps nothing back.
+    refitted: "tuple[Holdout, dict[str, Any]] | None" = None
     notes: list[str] = field(default_factory=list)
     plant: ct.NonlinearIOSystem | None = None
     tube: dict[str, Any] | None = None

@@ -1,10 +1,7 @@
 """Run a study: print its results, and write its plots and models."""
 
-import textwrap
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import control as ct
@@ -13,92 +10,101 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.analysis.comparison import Comparison, compare
 from pykoopctl.analysis.trajectories import plant_response
-from pykoopctl.codegen.export import export
 from pykoopctl.controllers.controller import Controller
 from pykoopctl.display import text_table
-from pykoopctl.errors import KoopmanError, KoopmanWarning
-from pykoopctl.files.models.save_and_load import save
-from pykoopctl.files.paths import refusing
+from pykoopctl.errors import KoopmanError
+from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
-from pykoopctl.models.lti import KoopmanStateSpace
-from pykoopctl.plotting.axes import write_figure
 from pykoopctl.plotting.time_series import plot_trajectories
 from pykoopctl.simulation.prediction import predict
-from pykoopctl.simulation.validation import validate
 from pykoopctl.study.controller_design import design, prove
+from pykoopctl.study.data.scores import paragraph, print_scores, score_figures, scores_of
 from pykoopctl.study.definition import Study
 from pykoopctl.study.experiments import Stimuli, signals
-from pykoopctl.study.model_set import models_of
+from pykoopctl.study.model_set import models_of, time_limit_of
+from pykoopctl.study.results import Figure, Results, warn
 
 _NO_PROOF = "Nothing is proven of this controller: a proof needs the plant's equations.\n"
 _FIT_NOTE = (
-    "These are the data that the models were fitted to. The optimal models guard against the\n"
-    "whole box, even corners that the data never visit; slack in a TOML file trades that for fit.\n"
+    "The optimal models guard against the whole box, even corners that the data never visit; slack "
+    "in a TOML file trades that for fit."
 )
+_REFIT_NOTE = "They were fitted anew for this table, to the samples before those."
 _ZERO_NOTE = (
     "The bound is 0 only because the fitted B is constant. It says nothing of the plant itself.\n"
 )
 
-#: A file name, a title, and how to draw the figure.
-Figure = tuple[str, str, Callable[[], ct.ControlPlot]]
 
-_writing = partial(refusing, "write to", advice="Choose another --folder.")
-
-
-def run(study: Study, folder: Path, save_models: bool) -> None:
-    lpv = study.lpv
-    kind = "fitted to the data" if study.data is not None else "exact" if lpv.exact else "inexact"
+def run(study: Study, results: Results) -> None:
+    lpv, frame = study.lpv, frame_of(study.lpv)
+    kind = "fitted to the data" if study.holdout else "exact" if lpv.exact else "inexact"
     observables = checks.listing(lpv.observables, most=9)
     print(f"{study.name}: {kind}, with the observables {observables}")
     for note in study.notes:
-        print(textwrap.fill(note, 100))
-    rest = lpv.operating_point
-    print(f"About the {str(rest).strip('<>')}\n" if rest.states.any() else "")
+        print(paragraph(results.reword(note)))
+    rest = dict(zip(frame.signals, frame.rest, strict=True))
+    shown = (*frame.measured, *frame.inputs)
+    point = checks.describe_point(shown, [rest[name] for name in shown])
+    print(f"About the operating point {point}\n" if frame.observables.origin.any() else "")
 
-    def plots(figures: Iterable[Figure]) -> list[str]:
-        return [name for name, title, draw in figures if _drawn(folder / name, title, draw)]
-
-    models: dict[str, Any] = {}
-    written: list[str] = []
+    models: dict[str, Any] = {"LPV": lpv} | study.rivals
+    if study.holdout:  # Whatever becomes of the bounds, the fits are kept.
+        results.save(models)
     if study.control is None or study.asks_for_models:
-        models = models_of(study)
-        written += plots(_compared(study, models))
-    for name, model in ({"LPV": lpv} | models).items() if save_models else ():
-        if isinstance(model, KoopmanLPV | KoopmanStateSpace):
-            written.append(f"{name.lower()}.json")
-            save(model, _made(folder) / written[-1])
+        models = {"LPV": lpv} | bounded_models(study, results)
+    results.save({"LPV": lpv})
+    if study.holdout:
+        scores = scores_of(models, study.holdout, study.relifted)
+        print_scores(scores, study.holdout, results, _FIT_NOTE * ("l2-optimal" in models))
+        results.draw(score_figures(scores, study.holdout))
+    if study.refitted:
+        holdout, copies = study.refitted
+        print_scores(scores_of(copies, holdout, study.relifted), holdout, results, _REFIT_NOTE)
     if study.control is not None:
         controller, gain = design(study)
         print(f"{gain}\n", flush=True)
-        if save_models:
-            written += [path.name for path in export(controller, _made(folder))]
-        written += plots(_proven(study, controller))
-    if written:
-        print(f"Wrote {', '.join(written)} to {folder.resolve()}")
+        results.export(controller)
+        results.draw(_proven(study, controller))
 
 
-def _compared(study: Study, models: Mapping[str, Any]) -> Iterator[Figure]:
-    """Print the models' bounds, and return their figures."""
-    shown = [name for name in ("tube-optimal", "l2-optimal") if name in models]
-    first, last = models[shown[0]].certificate, models[shown[-1]].certificate
+def bounded_models(study: Study, results: Results, *, quietly: bool = False) -> dict[str, Any]:
+    """Return the optimal models and their rivals, having printed, drawn and saved their bounds."""
+    models = models_of(study)
+    results.save({"LPV": study.lpv} | models)
+    shown: list[str] = [name for name in ("tube-optimal", "l2-optimal") if name in models]
+    if not shown:
+        return models
+    try:
+        table = _comparison(study, models, shown)
+    except KoopmanError as error:
+        if study.holdout is None or study.asks_for_models:
+            raise
+        warn(f"The bounds could not be compared. {error}")
+        table = None
+    if not quietly:
+        print(f"{table}\n\n{_input_matrices(study.lpv, models)}" if table else "", end="")
+        for name in shown:
+            print(f"Certificate of the {name} model\n{models[name].certificate}\n", flush=True)
+        if study.holdout and study.plant is None and not models[shown[-1]].certificate.gamma:
+            print(_ZERO_NOTE)
+    if table is not None:
+        bars = "bounds.png", "Error bounds, relative to the fit", table.plot
+        results.draw([bars] if study.holdout else _simulations(study, table))
+    return models
+
+
+def _comparison(study: Study, models: Mapping[str, Any], certified: list[str]) -> Comparison:
+    first, last = models[certified[0]].certificate, models[certified[-1]].certificate
     horizon = {} if first.tube is None else {"steps": first.tube.shape[1] - 1, "dt": first.dt}
-    table = compare(
+    return compare(
         study.lpv,
         models,
         last.region,
         outputs=study.synthesis.get("outputs"),
-        time_limit=study.synthesis.get("time_limit"),
+        time_limit=time_limit_of(study),
         discount=last.discount,
         **horizon,
     )
-    print(f"{table}\n\n{_input_matrices(study.lpv, models)}", end="")
-    for name in shown:
-        print(f"Certificate of the {name} model\n{models[name].certificate}\n")
-    if study.data is None:
-        return _simulations(study, table)
-    if not last.gamma:
-        print(_ZERO_NOTE)
-    return _validations(study, models, table)
 
 
 def _proven(study: Study, controller: Controller) -> list[Figure]:
@@ -124,23 +130,6 @@ def _input_matrices(lpv: KoopmanLPV, models: Mapping[str, Any]) -> str:
         for i, label in enumerate(lpv.observables)
     ]
     return text_table(["B_hat", *optimal], rows) + "\n\n"
-
-
-def _made(folder: Path) -> Path:
-    with _writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-    return folder
-
-
-def _drawn(path: Path, title: str, draw: Callable[[], ct.ControlPlot]) -> bool:
-    _made(path.parent)
-    with _writing(path):
-        try:
-            write_figure(draw(), title, path)
-        except KoopmanError as error:
-            warnings.warn(f"{path.name} was not drawn. {error}", KoopmanWarning, stacklevel=1)
-            return False
-    return True
 
 
 def _simulations(study: Study, table: Comparison) -> Iterator[Figure]:
@@ -174,18 +163,3 @@ def _lifting(study: Study, s: Stimuli) -> ct.ControlPlot:
     label = f"LPV model (largest difference {np.abs(lifted - true.y).max():.2g})"
     truth, labels = {"plant": np.vstack([true.y, true.u])}, true.output_labels + true.input_labels
     return plot_trajectories(s.t, truth, {label: lifted}, labels, None, None)
-
-
-def _validations(study: Study, models: Mapping[str, Any], table: Comparison) -> Iterator[Figure]:
-    scores = {
-        name: validate(model, study.data)
-        for name, model in ({"LPV": study.lpv} | dict(models)).items()
-    }
-    rows = [
-        [name, *("diverges" if score.diverged else f"{e:.4g}" for e in score.rmse)]
-        for name, score in scores.items()
-    ]
-    print(text_table(["free-run RMSE", *study.lpv.output_labels], rows, [_FIT_NOTE]))
-    yield "bounds.png", "Error bounds, relative to the fitted LPV model", table.plot
-    for name, score in scores.items():
-        yield f"{name.lower()}.png", f"The {name} model, running free on its data", score.plot

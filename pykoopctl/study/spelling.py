@@ -2,14 +2,16 @@
 
 import re
 import shlex
+from collections.abc import Mapping, Sequence
 
 from pykoopctl.advice import Offer, public_calls, reworded
-from pykoopctl.study.toml_file import DATA_TABLES, PLANT_TABLES
+from pykoopctl.study.flags import DATA_FLAGS, flag
 
 _CALLS = {
     "box": ("box", " ([lower, upper] under [region])"),
     "grid": ("grid", " (from, to and step under [region])"),
     "error_tube": ("a [tube] table", ""),
+    "identify": ("the command", ""),
     "linearize": ("the Jacobian model", ""),
 }
 _TABLE = re.compile(r" \[[a-z_]+\]")
@@ -17,16 +19,19 @@ _TABLE = re.compile(r" \[[a-z_]+\]")
 _TABLE_OF_CALL = {
     "tube_optimal": "tube",
     "optimal_feedback": "control",
+    "mpc": "control",
+    "kalman": "control",
     "region_of_attraction": "control",
 }
 _DICTIONARIES = ("monomials", "rbf", "fourier")
 
 
-def for_the_command(message: str, call: str | None, *, from_data: bool, from_toml: bool) -> str:
-    """Reword a message from `call` so that it offers only what can be typed for this study."""
-    tables = DATA_TABLES if from_data else PLANT_TABLES
-    own = _TABLE_OF_CALL.get(call or "")
-    tables = tables if own is None else {own: tables[own]} | tables
+def for_the_command(
+    message: str, call: str | None, tables: Mapping[str, Sequence[str]], *, from_toml: bool
+) -> str:
+    """Reword a message from `call` to offer only what a study with these `tables` can take."""
+    own, from_data = _TABLE_OF_CALL.get(call or ""), "data" in tables
+    tables = tables if own is None else {own: tables[own], **tables}
 
     def spell(offer: Offer) -> tuple[str, str] | None:
         name, value = offer.name, {"True": "true", "False": "false"}.get(offer.value, offer.value)
@@ -34,14 +39,19 @@ def for_the_command(message: str, call: str | None, *, from_data: bool, from_tom
             return _call(offer, from_data)
         if name == "time_limit":
             return f"--time-limit {value}".strip(), ""
-        if from_data and not (from_toml or own) and (flag := _flag(name, value)):
-            return flag, ""
+        table = next((table for table, keys in tables.items() if name in keys), None)
+        if (
+            from_data
+            and not from_toml
+            and table not in (None, own)
+            and (typed := _flag(name, value))
+        ):
+            return typed, ""
         if name in ("region", "operating_point"):
             return f"[{name}]", ""
         key = f"{name} = {value}" if value else name
         if name in ("states", "width", "period"):
             return key, " (in a dictionary under observables)"
-        table = next((table for table, keys in tables.items() if name in keys), None)
         return None if table is None else (key, table and f" (under [{table}])")
 
     text = reworded(message, spell)
@@ -50,6 +60,8 @@ def for_the_command(message: str, call: str | None, *, from_data: bool, from_tom
 
 
 def _call(offer: Offer, from_data: bool) -> tuple[str, str] | None:
+    if offer.name == "plot":
+        return "plant.png", ""
     if offer.name not in public_calls() or offer.name == "save":
         return offer.text, ""  # A term of the user's formula, or MATLAB's own save.
     if offer.name in _DICTIONARIES:
@@ -60,10 +72,14 @@ def _call(offer: Offer, from_data: bool) -> tuple[str, str] | None:
 
 
 def _flag(name: str, value: str) -> str | None:
-    if name == "split":
-        return "--split"
-    if name == "time":
-        return f"--time {shlex.quote(value[1:-1])}" if value else "--time"
-    if name in ("dt", "delays") and re.fullmatch(r"[-+.\de]*", value):
-        return f"--{name} {value}".strip()
-    return None
+    if name == "nonlinear":
+        return "--linear" if value == "false" else None
+    if name not in DATA_FLAGS:
+        return None
+    if "action" in DATA_FLAGS[name]:
+        return flag(f"no_{name}" if value == "false" else name)
+    if value.startswith(("'", '"')):
+        return f"{flag(name)} {shlex.quote(value[1:-1])}"
+    if value == "[]":
+        return f"{flag(name)} with no terms"
+    return f"{flag(name)} {value}".strip() if re.fullmatch(r"[-+.\de]*", value) else None

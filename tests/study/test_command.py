@@ -68,7 +68,7 @@ def test_a_data_file_in_place_of_equations(capsys):
         plant, np.arange(300), np.random.default_rng(0).uniform(-1, 1, 300)
     )
     np.savetxt("log.csv", np.vstack([run.t, run.u, run.y]).T, delimiter=";", header="t;u;y")
-    assert main(["log.csv", "--inputs", "u", "--outputs", "y", "--time", "0", "--save"]) == 0
+    assert main(["log.csv", "--inputs", "u", "--outputs", "y", "--degree", "1", "--save"]) == 0
     assert "relative to the fitted model" in capsys.readouterr().out
     # B spans 0.2 times the range of y, and the pole lies at 0.5 + 0.2 times the resting input.
     model = kc.load("log-results/l2-optimal.json")

@@ -73,7 +73,7 @@ def test_data_give_a_controller_and_no_proof(capsys):
     for k in range(199):
         y[k + 1] = 0.8 * y[k] + u[k]
     np.savetxt("log.csv", np.c_[u, y], delimiter=",", header="u,y", comments="")
-    assert main(["log.csv", "--inputs", "u", "--outputs", "y", "--dt", "1", "--control"]) == 0
+    assert main(["log.csv", "--inputs", "u", "--outputs", "y", "--delays", "0", "--control"]) == 0
     printed = capsys.readouterr().out
     assert "gain K" in printed
     assert "Nothing is proven" in printed

@@ -9,7 +9,7 @@ import pytest
 
 import pykoopctl as kc
 from pykoopctl.__main__ import main
-from pykoopctl.study import report
+from pykoopctl.study import results
 from tests.identification.data import closed_loop, filtered, measured, step_test
 
 
@@ -17,12 +17,13 @@ from tests.identification.data import closed_loop, filtered, measured, step_test
 def command(tmp_path, monkeypatch, capsys):
     """Run a TOML study, of these data if there are any, and leave out the slow plots."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(report, "_drawn", lambda *_: False)
+    monkeypatch.setattr(results.Results, "draw", lambda *_: None)
 
     def run(data, text="", status=0):
         if data is not None:
             np.savetxt("log.csv", np.vstack([data.u, data.y]).T, delimiter=",", header="u,y")
             text = f'[data]\npath = "log.csv"\ninputs = "u"\noutputs = "y"\ndt = 1\n{text}'
+            text = f'observables = ["y"]\n{text}'
         Path("study.toml").write_text(text)
         assert main(["study.toml", "--save", "-o", "."]) == status
         out, err = capsys.readouterr()
