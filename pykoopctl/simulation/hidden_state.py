@@ -1,11 +1,14 @@
 """States that no sensor gives, estimated from the recent outputs and inputs."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
 from pykoopctl.identification.data.records import Record, delayed_names
+from pykoopctl.models.discretisation import MAX_SUBSTEPS, runge_kutta
 from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Frame
 from pykoopctl.models.provenance import Provenance
@@ -33,10 +36,14 @@ class HiddenState:
         assert record.edges is not None
         frame, self._record, self._edges = simulator.frame, record, record.edges
         n, lags = len(frame.states), _past_inputs(frame)
-        self._free = [i for i in range(n) if i not in lags]
+        self._size, self._free = n, [i for i in range(n) if i not in lags]
         #: For each state or input that the record gives: which input, and how many samples ago.
         self._known = lags | {n + j: (j, 0) for j in range(len(frame.inputs))}
-        model, self._used = _reduced(simulator.dynamics(), self._free, list(self._known))
+        plant, m = simulator.dynamics(), len(frame.inputs)
+        if not plant.dt:
+            plant = _between_samples(plant, record.dt, frame.rest)
+            self._known |= {n + m + j: (j, -1) for j in range(m)}
+        model, self._used = _reduced(plant, self._free, list(self._known))
         prior, splits = frame.provenance, SPLITS
         if prior is None:
             # Nothing says how good the model is, so errors of every size are tried.
@@ -80,7 +87,7 @@ class HiddenState:
                 windows = Windows(self._record.y.T[k], u, doubt)
                 whole[..., self._free] = self._smoother.states(windows, length)
             parts.append(whole.T.reshape(whole.shape[2], -1))
-        return np.hstack(parts)[: -len(self._record.u) or None]
+        return np.hstack(parts)[: self._size]
 
     def _inputs(
         self, signals: list[int], k: np.ndarray, start: np.ndarray
@@ -88,7 +95,8 @@ class HiddenState:
         """Return known signals (..., signals) at samples `k`, and which precede their episode."""
         rows, lags = np.array([self._known[i] for i in signals], int).reshape(-1, 2).T
         then, start = k[..., None] - lags, start[:, None]
-        return self._record.u[rows, np.maximum(then, start)], then < start
+        u = self._record.u
+        return u[rows, np.clip(then, start, u.shape[1] - 1)], then < start
 
 
 def _past_inputs(frame: Frame) -> dict[int, tuple[int, int]]:
@@ -101,6 +109,24 @@ def _past_inputs(frame: Frame) -> dict[int, tuple[int, int]]:
         for lag, name in enumerate(delayed_names((), [label], len(frame.states)), start=1)
     }
     return {i: lags[name] for i, name in enumerate(frame.states) if name in lags}
+
+
+def _between_samples(plant: Dynamics, dt: float, rest: Array) -> Dynamics:
+    """Return a continuous-time plant as maps of [x; u; the next u], with a ramp between the two."""
+    n, size = len(plant.states), len(rest)
+    A = Evaluator(plant.update, size).jacobian(rest)[:, :n]
+    if (steps := 4 + math.ceil(2 * dt * np.abs(np.linalg.eigvals(A)).max())) > MAX_SUBSTEPS:
+        raise InputError(
+            "The data do not hold the model's states, and it is too stiff to estimate them "
+            f"from samples {dt:g} apart. Use a discrete-time model, or put the states in the data."
+        )
+
+    def update(p: Array) -> Array:
+        change = p[size:] - p[n:size]
+        end = runge_kutta(lambda s: np.vstack([dt * plant.update(s), change]), p[:size], 1, steps)
+        return end[:n]
+
+    return replace(plant, dt=dt, update=update, output=lambda p: plant.output(p[:size]))
 
 
 def _reduced(plant: Dynamics, free: list[int], known: list[int]) -> tuple[Evaluator, list[int]]:
@@ -128,7 +154,9 @@ def _vague_prior(simulator: Simulator, record: Record) -> Provenance:
     phi, count = simulator.frame.observables, min(record.y.shape[1], 20)
     y, u, rest = record.y[:, :count], record.u[:, :count], phi.origin[:, None]
     with np.errstate(all="ignore"):
-        z = simulator.run(phi(rest)[:, 0], np.arange(count, dtype=float), u)
+        z = phi(rest)
+        if count > 1:
+            z = simulator.run(z[:, 0], np.arange(count, dtype=float) * record.dt, u)
         predicted = simulator.outputs(z, u)
         size = np.abs(y - predicted[:, :1]).max(axis=1)
         swings = np.abs(predicted - predicted[:, :1]).max(axis=1)

@@ -55,11 +55,6 @@ class History:
         require_timebase(record, simulator.dt)
         if not hidden and simulator.D.any() and frame.outputs == measured:
             record = replace(record, feedthrough=(simulator.D, frame.u_op))
-        if hidden and not simulator.dt:
-            raise InputError(
-                "The data do not hold the model's states, and those are estimated in discrete time "
-                f"only. Sample the model or its plant at dt={dt:g}, or put the states in the data."
-            )
         return History(simulator, episodes, record, hidden)
 
     @property

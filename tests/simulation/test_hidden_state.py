@@ -1,5 +1,7 @@
 """States that the data do not hold, against the true run behind the data."""
 
+import math
+
 import control as ct
 import numpy as np
 import pandas as pd
@@ -47,6 +49,15 @@ def test_any_model_is_started_from_outputs_whatever_its_units(scale):
     for model in plant, lpv, lpv.frozen([0, 0], [0]):
         assert kc.validate(model, log, initial=5).rmse[0] < 1e-4 * scale
         assert kc.validate(model, run).rmse[0] < 1e-12 * scale
+
+
+def test_continuous_time_models_are_started_from_outputs_too():
+    plant = kc.plant({"a": "b", "b": "u - a - 0.2*b"}, inputs="u", outputs={"y": "a"}, dt=0)
+    t, lpv = np.arange(30) / 4, kc.lift(plant)
+    run = ct.forced_response(ct.ss([[0, 1], [-1, -0.2]], [0, 1], [1, 0], 0), t, t % 1, [1, 2])
+    for model in plant, lpv.frozen([0, 0], 0):
+        assert kc.validate(model, measured(run.y, run.u, dt=0.25), initial=4).rmse[0] < 1e-4
+        assert_allclose(kc.predict(model, t, 0.0, measured([3.0], [0.0])).y[0, 0], 3, rtol=1e-3)
 
 
 def test_an_output_is_not_taken_for_the_state_that_it_measures():
@@ -129,6 +140,15 @@ def test_one_sample_is_enough_for_a_measured_state():
     assert_allclose(kc.predict(plant, [0, 0.1], 1.0, measured([4.0], [0.0])).y, [[4, 3]])
 
 
+def test_a_plant_needs_neither_a_formula_nor_an_input():
+    def update(t, x, u, params):
+        return [0.9 * x[0] + 0.3 * x[1], 0.9 * x[1] - 0.3 * math.sin(x[0])]
+
+    plant = ct.nlsys(update, lambda t, x, u, params: x[0], states=2, inputs=0, outputs="y", dt=1.0)
+    run = ct.input_output_response(plant, np.arange(40), 0, [1, 1])
+    assert kc.validate(plant, measured(run.y)).rmse[0] < 1e-4
+
+
 def test_a_data_frame_serves_as_the_data_and_as_the_past():
     plant = kc.plant(SPRING, inputs="u", outputs={"y": "x1"}, dt=1.0)
     log, run = logged(plant, [1.0, -1.0], 40)
@@ -140,12 +160,12 @@ def test_a_data_frame_serves_as_the_data_and_as_the_past():
 def test_refusals():
     plant = marked(SPRING, {"y": "x1"})
     log = logged(plant, [1.0, 0.0], 30)[0]
-    flow = kc.plant({"a": "b", "b": "u - a"}, inputs="u", outputs={"y": "a"}, dt=0)
+    flow = kc.plant({"a": "b", "b": "u - a - 1e6*b"}, inputs="u", outputs={"y": "a"}, dt=0)
     for model, past, cause in [
         (plant, [log, log], "2 episodes"),
         (plant, measured(log.y, log.u, dt=2.0), "dt=1.0 and the data have dt=2"),
         (plant, measured(log.y), "inputs must be u"),
-        (flow, log, "discrete time only"),
+        (flow, log, "too stiff"),
         (kc.edmd(log, delays=1), measured([1.0], [1.0]), "last 2 samples"),
         (ct.ss(0.5, 1, 1, 0, 1.0), log, "not a StateSpace"),
     ]:
