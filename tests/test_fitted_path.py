@@ -66,16 +66,14 @@ def test_every_claim_says_that_it_is_relative_to_the_fit(lpv, model, tmp_path):
     error, t = kc.error_system(lpv, model, REGION), np.arange(5)
     table = kc.compare(lpv, {"H2": model}, REGION, steps=3)
     controller = kc.state_feedback(model, kc.lqr(model, 1, 1)[0], name="c")
-    run = logged(PLANT, [300, 0], u=40 + np.sin(np.arange(30)))[1]
+    log = logged(PLANT, [300, 0], u=40 + np.sin(np.arange(30)))[0]
     kc.export(controller, tmp_path)
     for result in (
         model.certificate,
         kc.tube_optimal(lpv, REGION, 3).certificate,
         table,
         table.simulate(t, 41, [300, 0]),
-        kc.tradeoff(
-            lpv, REGION, kc.snapshots(run.x[:, :-1], run.u[:, :-1], run.x[:, 1:], dt=1.0), slack=[0]
-        ),
+        kc.tradeoff(lpv, REGION, log, slack=[0]),
         kc.worst_case(error, "gh2", steps=3),
         kc.region_of_attraction(PLANT, controller, REGION, time_limit=0.5),
         kc.compare_controllers(PLANT, {"LQR": controller}, t, [301, 0], 1, 1),
@@ -84,6 +82,14 @@ def test_every_claim_says_that_it_is_relative_to_the_fit(lpv, model, tmp_path):
         assert says_so(result)
     with pytest.warns(kc.KoopmanWarning, match="no guarantee"):
         kc.mpc(model, 2, 1, 1, tighten=error)
+
+
+def test_a_synthesis_fits_the_states_behind_a_log():
+    plant = marked({"x": "0.5*x + (1 + x)*u"}, {"y": "10 - 3*x"})
+    log, run = logged(plant, [0.0], u=np.random.default_rng(0).uniform(0, 0.2, 100))
+    model = kc.h2_optimal(kc.lift(plant), kc.grid(x=[-1, 1], u=[0]), data=log, slack=10)
+    x, u = run.x[0, 19:], run.u[0, 19:]
+    assert_allclose(model.B[0, 0], np.sum((1 + x) * u**2) / np.sum(u**2), rtol=1e-4)
 
 
 def test_the_same_equations_by_hand_are_no_fit():

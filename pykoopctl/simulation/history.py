@@ -1,6 +1,7 @@
 """The state that a model was in at a sample of the data: read off if measured, else estimated."""
 
 import contextlib
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,7 @@ from pykoopctl.identification.data.episodes import (
     sampling_time,
 )
 from pykoopctl.identification.data.records import Record, require_timebase, usable
+from pykoopctl.identification.data.snapshots import Snapshots, snapshots
 from pykoopctl.models.frame import Frame
 from pykoopctl.simulation.hidden_state import HiddenState
 from pykoopctl.simulation.simulator import Simulator
@@ -73,6 +75,15 @@ class History:
         if self.hidden:
             return self._hidden.along(first, end, length)
         return self.record.state(np.arange(first, end))
+
+    def snapshots(self) -> Snapshots:
+        """Return the states along the data, each with its input and the plant's step from there."""
+        length = self.usual_length
+        spans = [(a + length - 1, b) for a, b in itertools.pairwise(self._edges) if b - a >= length]
+        x = np.hstack([self.along(first, end, length) for first, end in spans])
+        u = np.hstack([self.record.u[:, first:end] for first, end in spans])
+        moved = self.simulator.dynamics().update(np.vstack([x, u]))
+        return snapshots(x, u, moved, dt=self.simulator.dt)
 
     @property
     def _edges(self) -> np.ndarray:

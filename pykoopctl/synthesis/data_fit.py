@@ -10,11 +10,15 @@ import numpy as np
 from pykoopctl.certification.certify import Certifier
 from pykoopctl.checks import Array
 from pykoopctl.errors import KoopmanWarning, SolverError, UnstableError
+from pykoopctl.identification.data.snapshots import Snapshots
 from pykoopctl.identification.known_dynamics import fit_input_matrix
 from pykoopctl.linear.matrices import square_root
 from pykoopctl.linear.modes import stable_part
 from pykoopctl.models.certificate import Certificate
+from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
+from pykoopctl.simulation.history import History
+from pykoopctl.simulation.simulator import simulator_of
 
 
 class DataFit:
@@ -26,6 +30,8 @@ class DataFit:
 
     def __init__(self, lpv: KoopmanLPV, data: Any, certifier: Certifier) -> None:
         self.certifier = certifier
+        if frame_of(lpv).provenance and not isinstance(data, Snapshots):
+            data = History.of(simulator_of(lpv, ""), data).snapshots()
         self.target, covariance = fit_input_matrix(lpv, data)
         self.excitation = square_root(covariance)
         self.optimum = certifier.certificate(None)

@@ -57,7 +57,7 @@ def l2_optimal(
         Between 0 and 1. Weigh every signal by discount**time, for plants that are not stable.
     data : TimeResponseData, list of them, or snapshots, optional
         With `slack`: among the models whose γ is within 1 + `slack` times the least, return the
-        one that fits these data best.
+        one that fits these data best. The states of an identified plant are estimated from them.
     slack : float
     solver : str
         "cvxopt", or another solver for semidefinite programs that PICOS supports.

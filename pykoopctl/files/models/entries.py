@@ -43,6 +43,8 @@ def read_provenance(
         return None
     covariance = checks.matrix(stored["covariance"], (len(states),) * 2, "covariance")
     noise, periods = (checks.vector(stored[key], outputs, key) for key in ("noise", "periods"))
-    if min(*noise, *periods, *np.diag(covariance)) < 0:
-        raise ValueError("a variance, a noise or a period is negative")
+    sizes = np.sqrt(np.abs(np.diag(covariance))) + 1e-150
+    least = np.linalg.eigvalsh(covariance / np.outer(sizes, sizes))[0]
+    if min(*noise, *periods, least + 1e-7) < 0:
+        raise ValueError("the covariance, a noise or a period is negative")
     return Provenance(checks.vector(stored["mean"], states, "mean"), covariance, noise, periods)

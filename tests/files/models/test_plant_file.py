@@ -95,6 +95,9 @@ def test_an_edit_is_noticed_and_never_run(tmp_path):
     path.write_text(text.replace("0.8*x2", "__import__('os')"))
     with pytest.raises(kc.KoopmanError, match="damaged"):
         kc.load(path)
+    path.write_text(text.replace("[0.0, 0.25, 0.0]", "[9.0, 0.25, 0.0]"))
+    with pytest.raises(kc.KoopmanError, match="covariance"):
+        kc.load(path)
 
 
 @pytest.mark.filterwarnings("ignore::pykoopctl.KoopmanWarning")
