@@ -5,7 +5,7 @@ import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -40,7 +40,8 @@ _ONES = str.maketrans("23456789", "11111111")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'", "\u00a0": "_", "\u202f": "_"})
 
 
-class Row(NamedTuple):
+@dataclass
+class Row:
     """A row that is not empty, and its number in the file."""
 
     number: int
@@ -55,7 +56,7 @@ class Row(NamedTuple):
             width -= 1
         return width
 
-    @property
+    @functools.cached_property
     def places(self) -> list[int]:
         """The positions of the cells that hold a number or a timestamp."""
         return [k for k, cell in enumerate(self.cells) if is_value(cell)]

@@ -4,7 +4,7 @@ import itertools
 import re
 import statistics
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pykoopctl.files.data.cells import Row, is_missing, is_value
@@ -63,36 +63,47 @@ def leading(rows: Iterator[Row]) -> list[Row]:
 
 def find_table(head: list[Row], wanted: list[str]) -> Table | None:
     """Tell the titles, the header and the units from the data; None if there are no data."""
-    places = [[] if row.comment else row.places for row in head]
-    if not any(places):
+    valued = [(row, places) for row in head if not row.comment and (places := row.places)]
+    if not valued:
         return None
-    numeric = max([own for own in reversed(places) if own][:3], key=len)
-    # A setting has its name where the samples have their first number.
-    counts = [
-        len(own) * (not _has_words(row, numeric[0])) for row, own in zip(head, places, strict=True)
-    ]
-    most = max(counts)
+    # The last rows show what a sample looks like, however long the preamble is.
+    sample, numeric = max(valued[:-4:-1], key=lambda own: len(own[1]))
+    counts = {
+        row.number: len(places)
+        for row, places in valued
+        if len(places) == row.width or not _is_setting(row, numeric, sample.width)
+    }
+    most = max(counts.values())
     first = next(
         index
-        for index, count in enumerate(counts)
-        if count == most or (2 * count > most and not head[index].has_text)
+        for index, row in enumerate(head)
+        if (count := counts.get(row.number, 0)) == most or (2 * count > most and not row.has_text)
     )
     width = statistics.mode(row.width for row in head[first:])
     header = _header(head[:first], width, wanted)
-    start, notes = head.index(header) + 1 if header else 0, []
+    if wanted and not (header and _names_in(header, wanted)):
+        # A device that restarts when its port opens sends old samples before its header.
+        for at, row in enumerate(head[first:-1], first):
+            if not row.values and _names_in(row, wanted) == len(wanted):
+                note = f"The rows above the header in row {row.number} are left out."
+                later = find_table(head[at:], wanted)
+                return later and replace(later, notes=[note, *later.notes])
+    start, doubtful = head.index(header) + 1 if header else 0, []
     for index, row in enumerate(head[start:first], start):
-        is_setting = _has_words(row, numeric[0])
-        if _is_caption(row) and not any(counts[start:index]):
+        if _is_caption(row) and not any(own.number in counts for own in head[start:index]):
             start = index + 1
-        elif index == start and is_setting:
-            unlike = row.width != width or not set(places[index]) & set(numeric)
-            if unlike or _SETTING.search(row.names[numeric[0]]):
+        elif index == start and row.number not in counts and row.has_text:
+            unlike = row.width != width or not set(row.places) & set(numeric)
+            if unlike or _SETTING.search(str(row.cell(numeric[0]))):
                 start += 1
             elif not header:
+                doubtful.append(start)
                 start += 1
-                notes.append(f"Row {row.number} starts with text, so it is not read as a sample.")
+    if len(doubtful) > 3:  # so many are samples, with a column that holds text or numbers
+        start, doubtful = doubtful[0], []
     while _is_caption(head[start]):
         start += 1
+    notes = [f"Row {head[k].number} holds text, so it is not read as a sample." for k in doubtful]
     return Table(header, [row for row in head[start:] if not row.comment], head[:start], notes)
 
 
@@ -103,9 +114,14 @@ def is_numbered(row: Row) -> bool:
     return len(found) > 1 and found in counts
 
 
-def _has_words(row: Row, place: int) -> bool:
-    cell = row.cell(place)
-    return not is_missing(cell) and not is_value(cell) and any(map(str.isalpha, str(cell)))
+def _is_setting(row: Row, numeric: list[int], width: int) -> bool:
+    """Tell a setting or a banner by its text where the samples have their numbers."""
+    text = [k for k in numeric if not is_value(row.cell(k)) and not is_missing(row.cell(k))]
+    return bool(text) and (text[0] == numeric[0] or row.width > width or 2 * len(text) >= width)
+
+
+def _names_in(row: Row, wanted: list[str]) -> int:
+    return sum(bool(matches(key, row.names)) for key in wanted)
 
 
 def _is_caption(row: Row) -> bool:
@@ -114,19 +130,16 @@ def _is_caption(row: Row) -> bool:
 
 
 def _header(above: list[Row], width: int, wanted: list[str]) -> Row | None:
-    def named(row: Row) -> int:
-        return sum(bool(matches(key, row.names)) for key in wanted)
-
     def rank(row: Row) -> tuple[int, bool, int]:
         units = all(_UNIT.fullmatch(name) for name in row.names)
-        return named(row), not units, -abs(len(set(row.names) - {""}) - width)
+        return _names_in(row, wanted), not units, -abs(len(set(row.names) - {""}) - width)
 
     def could_name(row: Row) -> bool:
         fits = row.width == width or (row.width > 1 and not row.comment)
-        boot_message = any(re.search(r":0x[\da-f]", name) for name in row.names)
-        return fits and row.has_text and not boot_message and (not row.values or is_numbered(row))
+        reports = all(re.search(r":( ?0x| \d)|= ?[-\d]", name) for name in row.names if name)
+        return fits and row.has_text and not reports and (not row.values or is_numbered(row))
 
-    candidates = [row for row in above if named(row) or could_name(row)]
+    candidates = [row for row in above if _names_in(row, wanted) or could_name(row)]
     if not candidates:
         return None
     best = max(reversed(candidates), key=rank)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pykoopctl.errors import InputError
 from pykoopctl.files.data import limits
-from pykoopctl.files.data.variables import Opaque, Variable
+from pykoopctl.files.data.variables import UnreadObject, Variable
 
 _FROM_SIMULINK = 'In Simulink, choose the format "Structure With Time" or "Array"'
 _WAYS_OUT = {
@@ -91,7 +91,9 @@ def _why_unread(value: Any) -> str:
     classes = [_text(value[field]) for field in ("s2", "_Class") if field in _fields(value)]
     kind = getattr(value, "classname", None) or "".join(classes)
     way_out = _WAYS_OUT.get(kind.rpartition(".")[2], "Save its numbers as plain arrays")
-    return Opaque(f"is a MATLAB {kind[:60] or 'class'} object, which cannot be read. {way_out}")
+    return UnreadObject(
+        f"is a MATLAB {kind[:60] or 'class'} object, which cannot be read. {way_out}"
+    )
 
 
 def _is_scope(signals: Any) -> bool:

@@ -193,7 +193,7 @@ def _response(record: Log, part: slice, step: float) -> ct.TimeResponseData:
     values = np.array([column.values[part] for column in _signals(record)])
     labels, count = _legal_labels(record), len(record.columns["inputs"])
     return Response(
-        step * np.arange(values.shape[1]),
+        step * np.arange(values.shape[1], dtype=float),
         values[count:],
         inputs=values[:count] if count else None,
         output_labels=labels[count:],

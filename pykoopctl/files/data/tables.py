@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pykoopctl import checks
 from pykoopctl.errors import InputError
 from pykoopctl.files.data import limits
 from pykoopctl.files.data.cells import Cell, Row, decimal_marks, is_value, numbers
@@ -83,6 +84,8 @@ class ChosenColumns:
     def log(self) -> Log:
         """Return the columns, down to where they all end."""
         _refuse_summary(row for row in self._last if row.number <= self._end)
+        if not self._end:
+            raise InputError(f"{checks.listing(self._titles)}: every cell is empty. Choose others.")
         self._convert()
         (rows, *found), names = _in_order(self._parts, self._end), self.table.names
         self._parts.clear()
@@ -123,7 +126,7 @@ class ChosenColumns:
 
 def _in_order(parts: list[list[NDArray[Any]]], end: int) -> list[NDArray[Any]]:
     """Join parts, each of ascending row numbers and their columns, down to row `end`."""
-    parts = [part for part in parts if len(part[0])] or parts
+    parts = [part for part in parts if len(part[0])]
     size = max(int(part[0].max(initial=0)) for part in parts) + 1
     joined = [np.zeros(size, max(p.dtype for p in pieces)) for pieces in zip(*parts, strict=True)]
     for part in parts:

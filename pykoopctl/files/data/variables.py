@@ -16,7 +16,7 @@ from pykoopctl.files.data.columns import Column, Key, Log, Request, locate, matc
 Variable = NDArray[Any] | list[Any] | str
 
 
-class Opaque(str):
+class UnreadObject(str):
     """The reason why a MATLAB object cannot be read."""
 
 
@@ -99,7 +99,7 @@ def _find(key: Key, variables: dict[str, Variable]) -> tuple[str, int | None]:
 
 def _refuse_objects(key: str, variables: dict[str, Variable]) -> None:
     """Say so if what was asked for may lie within an object."""
-    objects = [name for name, value in variables.items() if isinstance(value, Opaque)]
+    objects = [name for name, value in variables.items() if isinstance(value, UnreadObject)]
     if objects:
         name = max(objects, key=key.startswith)
         plain = [other for other in variables if other not in objects]

@@ -34,6 +34,10 @@ EXPORTS = {
         "Vertical Scale,1,0.5\nLabel,,\nTIME,CH1,CH2\n" + PLAIN,
         *("TIME", "CH1", "CH2", "Sample Interval"),
     ),
+    "Tektronix, four channels": (
+        "Record Length,4,4,4,4\nTIME,CH1,CH2,CH3,CH4\n" + rows("{t:e},{u},{y},0,0"),
+        *("TIME", "CH1", "CH2", None),
+    ),
     "Keysight": ("x-axis,1,3\nsecond,Volt,Volt\n" + PLAIN, "x-axis", "1", "3", None),
     "Keysight, no header": ("Points:,4,4\nXInc:,2e-6,2e-6\n" + PLAIN, 0, 1, 2, "XInc"),
     "Siglent": (
@@ -83,7 +87,7 @@ def test_a_stated_step_that_is_not_used_is_pointed_out(read_text):
 
 
 def test_a_first_row_that_may_be_a_setting_is_pointed_out(read_text):
-    with pytest.warns(KoopmanWarning, match="Row 1 starts with text"):
+    with pytest.warns(KoopmanWarning, match="Row 1 holds text"):
         assert read_text("x-axis,1,3\n" + PLAIN, inputs=1, outputs=2, dt=1).y.tolist() == [Y]
 
 

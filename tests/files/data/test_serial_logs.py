@@ -5,7 +5,12 @@ import pytest
 from pykoopctl.errors import InputError, KoopmanWarning
 
 U, Y = [1, 2, 1, 2, 1], [10.25, 10.5, 10.75, 11, 11.25]
-BOOT = ["ets Jun  8 2016 00:22:57", "rst:0x1 (POWERON_RESET),boot:0x13", "Ready, go on!"]
+BOOT = [
+    "=~= PuTTY log 2024.01.31 10:00:00 =~=",
+    "ets Jun  8 2016 00:22:57",
+    "rst:0x1 (POWERON_RESET),boot:0x13",
+    "Ready, go on!",
+]
 PREFIXES = ["", "23:59:{s} -> ", "23:59:{s} > ", "[2024-01-31 23:59:{s}] "]
 LABELLED = [
     "u:{u},y:{y}",
@@ -13,6 +18,7 @@ LABELLED = [
     "u={u} y={y}",
     "u = {u} V\ty = {y}°C",
     "on:yes u:{u} y:{y}",
+    "\x1b[0;32mI ({u}0) rig: u={u} y={y}\x1b[0m",
 ]
 BARE = ["{u},{y}", "{u}\t{y}", "{u} {y}", "7, {u}, {y}", "DATA: {u},{y}", "I ({u}0) rig: {u};{y}"]
 
@@ -64,6 +70,13 @@ def test_a_capture_may_start_within_a_line(read_text, form, first):
         assert read_text(log(form, above=[first]), inputs=-2, outputs=-1, dt=1).y.tolist() == [Y]
 
 
+def test_old_samples_before_the_header(read_text):
+    with pytest.warns(KoopmanWarning, match="above the header in row 4"):
+        assert read_text(log("{u},{y}", above=["1,2", "3,4", "Boot", "u,y"]), dt=1).y.tolist() == [
+            Y
+        ]
+
+
 def test_noise_before_the_first_line(read_text):
     text = b"\xff\x02\x00\x93\x04l\x01\r\n" + log("{u},{y}").encode()
     assert read_text(text, inputs=0, outputs=1, dt=1).y.tolist() == [Y]
@@ -88,9 +101,19 @@ def test_a_message_is_a_break_unless_times_show_that_nothing_is_lost(read_text, 
         (log("u:{u},y:{y}").replace("10.75", "ovf"), "y has the overload value inf in row 3"),
         (log("u:{u},y:{y}").replace("10.75\r\n", "1"), "u has no value in row 3"),
         (log("u:{u},y:{y}").replace("10.75", "low"), r"Column 1 \(y\) has 'low' in row 3"),
+        (log("<{u},{y}>"), "row 3 is '<1,10.75>'.*prefixes"),
         (log("u:{u},yy:{y}"), "Did you mean 'yy'"),
     ],
-    ids=["a line each", "commas", "units", "overflow", "lines run together", "text", "label"],
+    ids=[
+        "a line each",
+        "commas",
+        "units",
+        "overflow",
+        "lines run together",
+        "text",
+        "brackets",
+        "label",
+    ],
 )
 def test_refusals_name_the_cause(read_text, text, message):
     with pytest.raises(InputError, match=message):

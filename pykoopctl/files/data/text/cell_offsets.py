@@ -44,7 +44,7 @@ def find_cells(block: bytes, separator: str) -> CellOffsets | None:
     codes = np.frombuffer(block, np.uint8)
     if separator.startswith(" "):
         return _between_blanks(codes, aligned=separator == ALIGNED)
-    edges, quotes, has_quotes = [], 0, b'"' in block
+    edges, newlines, quotes, has_quotes = [], [], 0, b'"' in block
     for start in range(0, len(codes), _SLICE):
         part = codes[start : start + _SLICE]
         marked = (part == ord(separator)) | (part == _NEWLINE)
@@ -53,10 +53,11 @@ def find_cells(block: bytes, separator: str) -> CellOffsets | None:
             if (quoted & (part == _NEWLINE)).any():
                 return None
             marked, quotes = marked & ~quoted, int(quoted[-1])
-        edges.append(np.flatnonzero(marked) + start)
-    joined = np.concatenate(edges)
-    last = np.flatnonzero(codes.take(joined) == _NEWLINE)
-    return CellOffsets(codes, joined, last, np.diff(last, prepend=-1), leading=False)
+        edges.append(found := np.flatnonzero(marked))
+        newlines.append(part.take(found, mode="clip") == _NEWLINE)
+        found += start
+    last = np.flatnonzero(np.concatenate(newlines))
+    return CellOffsets(codes, np.concatenate(edges), last, np.diff(last, prepend=-1), leading=False)
 
 
 def _within_quotes(is_quote: NDArray[np.bool_], before: int) -> NDArray[np.bool_]:

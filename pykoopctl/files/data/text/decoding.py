@@ -30,6 +30,8 @@ def as_utf8(content: bytes, wanted: list[str]) -> bytes:
     # A serial log may start with noise, so look further in.
     if re.search(b"[\x01-\x08].*[\x01-\x08]", memoryview(content)[len(content) // 2 :][:4096]):
         raise InputError("The file is not text, xlsx, MAT or NPZ. Unpack it, or export it as CSV.")
+    if b"\x1b" in content:
+        content = re.sub(rb"\x1b\[[\d;]*m", b"", content)  # a terminal's colours
     if b"\r" in content and _has_bare_return(content):
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content

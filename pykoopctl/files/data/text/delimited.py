@@ -31,11 +31,12 @@ def read_delimited(
     stream = io.BytesIO(content)
     head = leading(rows_of(lines_of(stream), separator))
     if names:
+        head = [row for row in head if not row.comment]
         table = Table(Row(0, [*names]), head) if head else None
     else:
         table = find_table(head, request.column_names)
     if table is None:
-        raise InputError("The file has no rows of numbers. Check the export.")
+        raise _without_numbers(head, content)
     if not request.column_names and not names and _has_title_only(table, separator):
         table = dataclasses.replace(table, header=None)
     table, end = without_cut_lines(table, content, separator, request)
@@ -46,6 +47,18 @@ def read_delimited(
     columns.add_rows(table.head)
     read_body(content, stream.tell(), end, widths, columns)
     return columns.log()
+
+
+def _without_numbers(head: list[Row], content: bytes) -> InputError:
+    rows = [row.number for row in head if re.search(r"\d", "".join(row.names))]
+    if len(rows) < 2:
+        return InputError("The file has no rows of numbers. Check the export.")
+    number = rows[len(rows) // 2]
+    line = content.split(b"\n", number)[number - 1][:80].decode(errors="replace").strip()
+    return InputError(
+        f"No number stands in a cell of its own: row {number} is {line!r}. Remove the prefixes, "
+        "words or units that are joined to the numbers, or put a separator between them."
+    )
 
 
 def _has_title_only(table: Table, separator: str) -> bool:

@@ -12,6 +12,8 @@ from pykoopctl.files.data.text.delimited import read_delimited
 from pykoopctl.files.data.text.splitting import first_lines, lines_of
 
 _UNIT = r"%|°[CF]?|[CF]|deg ?[CF]?|rpm|RPM|bar|rad(?:/s)?|[kmuµhc]?(?:[smgAVNWK]|Pa|Hz)(?:/s)?"
+#: As in "[INFO] u=1" or "I (310) motor: u=1".
+_TAG = re.compile(r"(?:\[[^]]{1,40}\] *|[^:=,;\t]{1,40}: +)(?=[^\W\d]\w* *[:=])")
 _PAIR = re.compile(
     r"[ \t,;|>]*(?:([^\W\d][^:=,;|\t]{0,60}?) *[:=][ \t]*)?"  # the label
     r"(?:([-+]?[\d.]+(?:[,:][\d.]+)*(?:[eE][-+]?\d+)?)"  # a number...
@@ -43,7 +45,7 @@ def read_labelled(content: bytes, request: Request) -> Log | None:
             "one number, pass decimal=','. Otherwise print a label for each number."
         )
     # A line with any of the labels is a sample, whole or not. Others are messages.
-    mentions = re.compile("|".join(rf"{re.escape(name)} *[:=]" for name in labels if name))
+    mentions = re.compile("|".join(rf"{re.escape(name)} *[:=]" for name in labels if name), re.I)
     table, started = io.StringIO(), False
     for number, line in lines_of(io.BytesIO(content)):
         cells = _cells(_pairs(line), usual, number)
@@ -61,7 +63,7 @@ def read_labelled(content: bytes, request: Request) -> Log | None:
 def _pairs(line: str) -> list[LabelledValue]:
     """Return the pairs of a line that consists of them, and otherwise none."""
     pairs: list[LabelledValue] = []
-    line, at = line.rstrip(" \t\n,;|"), 0
+    line, at = line.rstrip(" \t\n,;|"), tag.end() if (tag := _TAG.match(line)) else 0
     while at < len(line):
         if not (pair := _PAIR.match(line, at)) or not (pair[1] or (pair[2] and not pairs)):
             return []

@@ -19,7 +19,7 @@ from pykoopctl.files.data.text.splitting import rows_of
 _END = b"***End_of_Header***"
 _SPECIAL = re.compile(rb"\*\*\*Start_Special\*\*\*.*?(\*\*\*End_Special\*\*\*|\Z)", re.DOTALL)
 #: Lines that start with a word, and the empty ones among them. No sample starts so.
-_HEADER = re.compile(rb'\n(?:"?(?!NaN|Inf)[A-Za-z*][^\n]*(?:\n|\Z)(?:[\t,; "]*\n)*)+')
+_HEADER = re.compile(rb'\n(?:[ "]*(?!NaN|Inf)[A-Za-z*][^\n]*(?:\n|\Z)(?:[\t,; "]*\n)*)+')
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,7 @@ def read_labview(content: bytes, request: Request) -> Log:
 def _split(content: bytes, separator: str) -> tuple[bytes, list[LabviewSegment]]:
     """Return the text with empty lines in place of the headers, and what those said."""
     segments: list[LabviewSegment] = []
+    opening: dict[str, list[str]] = {}
     if b"***Start_Special***" in content:
         content = _SPECIAL.sub(lambda special: b"\n" * special[0].count(b"\n"), content)
     content, row, counted = b"\n" + content, 0, 0
@@ -98,18 +99,24 @@ def _split(content: bytes, separator: str) -> tuple[bytes, list[LabviewSegment]]
         lines = header[0].decode().split("\n")
         rows = [own.names for line in lines for own in rows_of([(0, line)], separator)]
         settings = {cells[0]: cells for cells in rows}
-        if "Channels" in settings or "X_Value" in settings:
+        if "X_Value" in settings or (segments and "Channels" in settings):
+            settings = settings if segments else opening | settings
             segments.append(LabviewSegment(settings, row))
             limits.require_within(len(segments), limits.MOST_ARRAYS, "segments")
         elif segments:
             return header[0]
+        else:
+            opening.update(settings)
         return b"\n" * (len(lines) - 1)
 
-    return _HEADER.sub(take, content)[1:], segments
+    body = _HEADER.sub(take, content)[1:]
+    # A description may have lines of any kind, but no sample comes before the first names.
+    above = segments[0].row - 1 if segments else 0
+    return b"\n" * above + body.split(b"\n", above)[-1], segments
 
 
 def _channel_names(segments: list[LabviewSegment]) -> list[str]:
-    if not segments or "X_Value" not in segments[0].settings:
+    if not segments:
         raise InputError("This LabVIEW file has no row X_Value above its samples. Save it again.")
     names = segments[0].settings["X_Value"]
     for segment in segments:

@@ -12,8 +12,10 @@ from pykoopctl.files.data.headers import leading
 from pykoopctl.files.data.text.delimited import read_delimited
 from pykoopctl.files.data.text.splitting import lines_of, rows_of
 
-_RIGOL = re.compile(rb'^"?X"? *([,;\t]).*\1[ "]*Start"? *\1[ "]*Increment\b', re.I | re.M)
-_TEKTRONIX = re.compile(rb'^"?Record Length"?([,;\t])(?:[^\n]*?\1){2} *"?[+-]?\d.*', re.I | re.M)
+_RIGOL = re.compile(rb"^(?=.*\bX\b)(?=.*\bStart\b)(?=.*\bIncrement\b).*?([,;\t])", re.I | re.M)
+_TEKTRONIX = re.compile(
+    rb'^[ "]*Record Length[ "]*([,;\t])(?:[^\n]*?\1){2} *"?[+-]?\d.*', re.I | re.M
+)
 
 
 def read_oscilloscope(content: bytes, request: Request) -> Log | None:
@@ -31,7 +33,8 @@ def _read_counted(content: bytes, request: Request, separator: str) -> Log:
     time = request.keys["time"]
     if not time or fold(str(time[0])) not in ("0", "x", "sequence", "time"):
         return read_delimited(content, request, separator=separator)
-    log = read_delimited(content, request.asking(time=[0], dt=["Increment"]), separator=separator)
+    asked = request.asking(time=["X"], dt=["Increment"])
+    log = read_delimited(content, asked, separator=separator)
     counts, increment = log.columns["time"][0].values, log.columns["dt"][0].values[:1]
     if not (increment > 0).any():
         raise InputError("X counts the samples, and no Increment is given. Pass dt= in its place.")
@@ -43,7 +46,8 @@ def _read_beside_settings(content: bytes, request: Request, separator: str) -> L
     """Tektronix: each trace has three columns of settings, and then its times and its values."""
     head = leading(rows_of(lines_of(io.BytesIO(content)), separator))
     starts = [k for k, name in enumerate(head[0].names) if fold(name) == "recordlength"]
-    if not all({k + 3, k + 4} <= set(row.places) for k in starts for row in head[:2]):
+    # The third cell is the setting's unit. Other models list their settings above the samples.
+    if not starts or any({k + 2, k + 3, k + 4} - set(head[0].places) != {k + 2} for k in starts):
         return None
     names = [""] * max(len(row.cells) for row in head)
     traces = [{fold(str(row.cell(k))): str(row.cell(k + 1)) for row in head} for k in starts]

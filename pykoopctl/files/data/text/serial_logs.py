@@ -34,7 +34,12 @@ def read_lines(content: bytes, request: Request) -> Log:
     if wants_stamp and not _prints(str(time[0]), printed):
         log = _read_printed(printed, request.asking(time=[]))
         return _with_stamps(log, content, str(time[0]))
-    log = _read_printed(printed, request)
+    try:
+        log = _read_printed(printed, request)
+    except InputError as error:
+        if not time or isinstance(time[0], str):
+            raise
+        raise InputError(f"{error} The time stamp has no position: pass time='time'.") from None
     return dataclasses.replace(log, names=[*log.names, "time"])
 
 
