@@ -15,7 +15,7 @@ HEATERS, TEMPERATURES = ["Heater 1", "Heater 2"], ["Temperature 1", "Temperature
 
 def main(path, folder):
     data = kc.read_data(path, inputs=HEATERS, outputs=TEMPERATURES, time="Time")
-    fit = kc.identify(data, feedthrough=False)  # Heat takes time to reach a sensor.
+    fit = kc.identify(data)
     model = kc.tube_optimal(kc.lift(fit.plant, region=fit.region), fit.region, steps=20)
     print(fit, model.certificate, sep="\n\n")
 
