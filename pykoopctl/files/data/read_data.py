@@ -46,7 +46,8 @@ def read_data(
 ) -> ct.TimeResponseData | list[ct.TimeResponseData]:
     """Read measured inputs and outputs from a text, xlsx, MAT or NPZ file, or a DataFrame.
 
-    The format, encoding, separator and header are found from the file's content.
+    The format, encoding, separator and header are found from the file's content. Text may
+    also be a LabVIEW measurement file, an oscilloscope's export or a serial log.
 
     Parameters
     ----------
@@ -57,8 +58,8 @@ def read_data(
         Columns or variables, by name or by position from 0. Letter case, spaces and a unit
         in brackets need not match. `inputs` is None for a system without inputs.
     dt : float or str, optional
-        The sampling time, or the name of the column or variable that holds it. With True, or
-        with neither `dt` nor `time`, the step is 1.
+        The sampling time, or the name of the column, variable or setting that holds it. With
+        True, or with neither `dt` nor `time`, the step is 1.
     time : str or int, optional
         The column with the time of each sample. Numbers keep their unit, and timestamps become
         seconds. Steps may jitter by 25%; their mean is the sampling time unless `dt` is given.

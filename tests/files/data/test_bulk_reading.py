@@ -12,6 +12,7 @@ from pykoopctl.files.data.text import bulk_reading
 
 FORMS = {
     "commas": "{t},{u},{y},7",
+    "no other column": "{t},{u},{y}",
     "trailing": "{t}, {u}, {y}, 7,",
     "quoted": '"{t}","{u}","{y}","a, b"',
     "semicolons": "{t};{u};{y};7",
@@ -84,6 +85,17 @@ def test_flaws_have_the_same_effect_as_row_by_row(
     assert outcome(BLOCK=block) == outcome(_LAST_LINES=100)
 
 
+def test_a_short_line_does_not_make_up_for_a_long_one(read_text):
+    with pytest.raises(InputError, match="Row 402 has 3 cells"):
+        read_text("u,y\n" + "1,2\n" * 400 + "1,2,3\n1\n" + "1,2\n" * 20, dt=1, split=True)
+
+
+@pytest.mark.parametrize("blank", ["\n", "\r\n", " \n", '""\n'])
+def test_one_column_with_empty_lines(read_text, blank):
+    data = read_text("y\n" + f"1.5\n{blank}" * 400, inputs=None, dt=1)
+    assert data.outputs.tolist() == [[1.5] * 400]
+
+
 def test_a_header_of_numbers_that_comes_again_is_no_sample(read_text):
     run = "time,1,2\n" + "0.5,0.5,0.5\n" * 400
     runs = read_text(run * 2, inputs="1", outputs="2", dt=1, split=True)
@@ -100,6 +112,6 @@ def test_decimal_commas_that_first_show_late(read_text):
 def test_too_many_values_are_refused_before_the_body_is_read(read_text, monkeypatch):
     monkeypatch.setattr(limits, "MOST_VALUES", 1000)
     assert read_text("u,y\n" + "1,2\n\n# a\n" * 500, dt=1).outputs.shape == (1, 500)
-    monkeypatch.setattr(bulk_reading, "_read_block", None)
+    monkeypatch.setattr(bulk_reading, "_parse", None)
     with pytest.raises(InputError, match="1,000 chosen values"):
         read_text("u,y\n" + "1,2\n" * 900, dt=1)

@@ -17,10 +17,11 @@ from pykoopctl.files.data.cells import PLAIN
 from pykoopctl.files.data.columns import Mask
 from pykoopctl.files.data.tables import ChosenColumns
 from pykoopctl.files.data.text.cell_offsets import find_cells
+from pykoopctl.files.data.text.decoding import count_of
 from pykoopctl.files.data.text.row_widths import RowWidths
 from pykoopctl.files.data.text.splitting import lines_of, rows_of
 
-BLOCK = 1 << 21
+BLOCK = 1 << 22
 _LAST_LINES = 6  # which may be a summary
 _MISSING = ["", "nan", "NaN", "NAN", "NA", "n/a", "N/A", "#N/A", "null", "NULL", "None", "-"]
 
@@ -35,7 +36,8 @@ def read_body(content: bytes, start: int, end: int, widths: RowWidths, into: Cho
     mark = _decimal_mark(content, start, widths.separator, into)
     while start < stop and mark:
         block = content[start : content.find(b"\n", min(start + BLOCK, stop - 1)) + 1]
-        if not (count := _read_block(block, number, mark, widths, into)):
+        job = block, number, mark, widths, into
+        if not (count := _read_flawless(*job) or _read_block(*job)):
             break
         start, number = start + len(block), number + count
     lines = lines_of(io.BytesIO(content[start:end]), number)
@@ -52,6 +54,31 @@ def _decimal_mark(content: bytes, start: int, separator: str, into: ChosenColumn
         into.marks = {","}
         return ","
     return None
+
+
+def _read_flawless(
+    block: bytes, first: int, mark: str, widths: RowWidths, into: ChosenColumns
+) -> int:
+    """Add lines that hold numbers only and return their number, or add none and return 0.
+
+    No line needs measuring: if each reaches the last column, and the separators add up, then no
+    line has a cell too many.
+    """
+    simple = widths.separator in ",;|\t" and b'"' not in block and not any(into.stamped)
+    if not simple or widths.usual != max(into.positions) + 1 or widths.usual < widths.least:
+        return 0
+    count, separator = count_of("\n", block), widths.separator.encode()
+    if (
+        count_of(widths.separator, block) != count * (widths.usual - 1)
+        or block.count(separator, 0, block.find(b"\n")) != widths.usual - 1
+        or _doubtful_places(block, into)
+    ):
+        return 0
+    columns, _ = _parse(block, count, mark, widths, into)
+    if not all(np.isfinite(column).all() for column in columns):
+        return 0
+    into.add_values(np.arange(first, first + count), columns)
+    return count
 
 
 def _read_block(block: bytes, first: int, mark: str, widths: RowWidths, into: ChosenColumns) -> int:
@@ -112,6 +139,8 @@ def _parse(
         io.BytesIO(text),
         sep=r"\s+" if widths.separator.startswith(" ") else widths.separator,
         header=None,
+        names=range(widths.usual),
+        index_col=False,
         usecols=chosen + surplus,
         decimal=mark,
         na_values=dict.fromkeys(chosen, _MISSING) | {k: [""] for k in surplus},

@@ -37,12 +37,11 @@ def as_utf8(content: bytes, wanted: list[str]) -> bytes:
     return content
 
 
-def count_lines(content: bytes) -> int:
-    """Return the number of line feeds, several times faster than `bytes.count`."""
+def count_of(character: str, content: bytes) -> int:
+    """Count a character, several times faster than `bytes.count`."""
     codes = np.frombuffer(content, np.uint8)
-    return sum(
-        int(np.count_nonzero(codes[k : k + _SLICE] == 10)) for k in range(0, len(codes), _SLICE)
-    )
+    parts = (codes[k : k + _SLICE] for k in range(0, len(codes), _SLICE))
+    return sum(int(np.count_nonzero(part == ord(character))) for part in parts)
 
 
 def _has_bare_return(content: bytes) -> bool:

@@ -11,7 +11,7 @@ from pykoopctl.files.data.columns import Log, Request
 from pykoopctl.files.data.headers import Table, find_table, leading
 from pykoopctl.files.data.tables import ChosenColumns
 from pykoopctl.files.data.text.bulk_reading import read_body
-from pykoopctl.files.data.text.decoding import count_lines
+from pykoopctl.files.data.text.decoding import count_of
 from pykoopctl.files.data.text.row_widths import RowWidths, without_cut_lines
 from pykoopctl.files.data.text.splitting import find_separator, lines_of, rows_of
 
@@ -78,7 +78,7 @@ def _require_few_values(content: bytes, start: int, chosen: int) -> None:
     """Refuse too many values before any is read; each takes two bytes or more."""
     if len(content) <= 2 * limits.MOST_VALUES or chosen * limits.MOST_ROWS <= limits.MOST_VALUES:
         return
-    lines = count_lines(content) - content.count(b"\n", 0, start)
+    lines = count_of("\n", content) - content.count(b"\n", 0, start)
     if lines * chosen > limits.MOST_VALUES:
         lines -= sum(1 for _ in _NO_SAMPLE.finditer(content, start))
         limits.require_within(lines * chosen, limits.MOST_VALUES, "chosen values")
