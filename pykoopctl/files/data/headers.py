@@ -67,7 +67,7 @@ def find_table(head: list[Row], wanted: list[str]) -> Table | None:
     if not valued:
         return None
     # The last rows show what a sample looks like, however long the preamble is.
-    sample, numeric = max(valued[:-4:-1], key=lambda own: len(own[1]))
+    sample, numeric = max(valued[:-4:-1], key=lambda own: (len(own[1]), own[0].width))
     counts = {
         row.number: len(places)
         for row, places in valued

@@ -175,3 +175,9 @@ def test_what_pandas_writes_is_read_exactly(tmp_path_factory, values, style):
     )
     data = read_data(path, inputs="u", outputs="y")
     np.testing.assert_array_equal(np.vstack([data.inputs, data.outputs]).T, values)
+
+
+def test_a_short_last_row_does_not_turn_the_samples_into_settings(read):
+    with pytest.warns(KoopmanWarning, match="Row 6 is cut short"):
+        data = read("u,state,y\n" + "1,on,2.5\n" * 4 + "1,2")
+    assert data.outputs.tolist() == [[2.5] * 4]
