@@ -1,34 +1,43 @@
-"""The public benchmarks, with the settings that the scripts in examples/ choose."""
+"""The figures that docs/identification.md gives for the public benchmarks."""
 
 import pytest
 
 import pykoopctl as kc
-from examples import silverbox, tanks
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fitted model is unstable")
+
+# Outflow goes with the square root of the level, and the tank overflows at 10 V.
+TANK_TERMS = [
+    "sqrt(abs(y))",
+    "max(y - 9.9, 0)",
+    "(y - y_lag1)*y",
+    "u_lag1*y",
+    "u_lag1*(y - y_lag1)",
+    "(y - y_lag1)**2",
+]
 
 
-@pytest.fixture
-def tank_runs(measured_data):
+@pytest.mark.parametrize(
+    ("settings", "most"),
+    [
+        ({"delays": 1, "refine": 1024}, 0.611),
+        ({"observables": TANK_TERMS, "delays": 3, "refine": 60, "relift": True}, 0.45),
+    ],
+)
+def test_the_tanks(measured_data, settings, most):
     path = measured_data / "dataBenchmark.csv"
     runs = (kc.read_data(path, inputs=f"u{r}", outputs=f"y{r}", dt="Ts") for r in ("Est", "Val"))
-    return [tanks.part(run, 0, None) for run in runs]
+    train, test = (run(input_labels=["u"], output_labels=["y"]) for run in runs)
+    model = kc.edmd(train, **settings)
+    assert kc.validate(model, test, initial=50, relift="relift" in settings).rmse[0] <= most
 
 
-def test_the_lti_model_of_the_tanks_beats_pykoop_s(tank_runs):
-    train, test = tank_runs
-    assert kc.validate(kc.edmd(train, delays=1, refine=1024), test, initial=50).rmse[0] < 0.611
-
-
-@pytest.mark.filterwarnings("ignore:The fitted model is unstable")
-def test_the_relifted_model_of_the_tanks(tank_runs):
-    train, test = tank_runs
-    model = kc.edmd(train, tanks.PHYSICAL + tanks.PRODUCTS, delays=3, refine=60, relift=True)
-    assert kc.validate(model, test, initial=50, relift=True).rmse[0] <= 0.45
-
-
-@pytest.mark.filterwarnings("ignore:The fitted model is unstable")
-@pytest.mark.parametrize(("cubic_in", "most"), [(None, 7e-3), (["y", "y_lag1", "y_lag2"], 0.45e-3)])
-def test_the_silverbox(measured_data, cubic_in, most):
+@pytest.mark.parametrize(
+    ("cubic", "most"),
+    [(None, 7e-3), (kc.monomials(3, states=["V2", "V2_lag1", "V2_lag2"]), 0.45e-3)],
+)
+def test_the_silverbox(measured_data, cubic, most):
     data = kc.read_data(measured_data / "SNLS80mV.mat", inputs="V1", outputs="V2", dt=1 / 610.35)
-    model = silverbox.fit(silverbox.part(data, *silverbox.TRAIN), 16, cubic_in=cubic_in)
-    test = silverbox.part(data, *silverbox.TEST)
-    assert kc.validate(model, test, initial=50, relift=bool(cubic_in)).rmse[0] <= most
+    _, train, test, _ = kc.cut(data, [40650, 105712, 127400])
+    model = kc.edmd(train, cubic, delays=16, feedthrough=True)
+    assert kc.validate(model, test, initial=50, relift=cubic is not None).rmse[0] <= most

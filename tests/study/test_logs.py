@@ -205,3 +205,12 @@ def test_flags_reach_the_reader_and_the_fit_and_go_before_a_file(drawn, capsys):
 def test_bad_flags_give_one_line(command, flags, cause):
     (line,) = command(first_order(60), flags, status=1).err.splitlines()
     assert cause in line
+
+
+def test_a_log_without_inputs_gives_its_free_motion(drawn, capsys):
+    write(measured(3 * 0.9 ** np.arange(60), np.zeros(60)))
+    source = 'data = { path = "log.csv", inputs = [], outputs = "y" }'
+    Path("a.toml").write_text(f"{source}\nidentify = {{ order = 1, nonlinear = false }}")
+    assert main(["a.toml", "--save", "-o", "."]) == 0
+    assert "no inputs" in capsys.readouterr().err
+    assert kc.load("lti.json").A[0, 0] == pytest.approx(0.9)

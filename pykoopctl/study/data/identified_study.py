@@ -98,6 +98,9 @@ def run_identified(study: IdentifiedStudy, results: Results) -> None:
             title = "A plant identified without the log's last part, on that part"
             results.draw([("held-out.png", title, scores["plant"].plot)])
 
+    if not record.inputs:
+        warn("The log has no inputs, so there are no bounds on their effect, and no controller.")
+        return
     region = _region(fit, study.ranges)
     if study.control is None or study.asks_for_models:
         _bound(study, fit, region, holdout, results)
@@ -190,7 +193,7 @@ def _bound(
         seeks_tube=fit.nonlinear or study.tube is not None,
         asks_for_models=study.asks_for_models,
     )
-    size = f"The plant's {fit.plant.nstates} states are lifted to {lpv.nstates} observables."
+    size = f"The plant is lifted to {lpv.nstates} observable{'s' * (lpv.nstates > 1)}."
     print(f"{size if fit.nonlinear else paragraph(_LINEAR)}\n", flush=True)
     models = {"LPV": lpv} | bounded_models(lifted, results, quietly=not fit.nonlinear)
     scores = scores_of(models, holdout)
