@@ -20,7 +20,7 @@ from pykoopctl.synthesis.tube_optimal import tube_optimal
 #: For a tube-optimal model that the study sets no limit for.
 _SECONDS = 60.0
 #: For each synthesis and table on a fit, whose bounds are not worth a long wait.
-_SECONDS_FOR_FIT = 15.0
+_SECONDS_FOR_FIT = 10.0
 
 
 def time_limit_of(study: Study) -> float | None:

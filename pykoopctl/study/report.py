@@ -29,6 +29,12 @@ _FIT_NOTE = (
     "The optimal models guard against the whole box, even corners that the data never visit; slack "
     "in a TOML file trades that for fit."
 )
+#: The bounds of a fit on more observables are compared only on request.
+_MOST_COMPARED = 64
+_NOT_COMPARED = (
+    "The bounds of a fit this large take minutes to compare, so only the certificate is shown. A "
+    "[synthesis] table in a TOML file asks for the rest."
+)
 _REFIT_NOTE = "They were fitted anew for this table, to the samples before those."
 _ZERO_NOTE = (
     "The bound is 0 only because the fitted B is constant. It says nothing of the plant itself.\n"
@@ -74,13 +80,16 @@ def bounded_models(study: Study, results: Results, *, quietly: bool = False) -> 
     shown: list[str] = [name for name in ("tube-optimal", "l2-optimal") if name in models]
     if not shown:
         return models
+    table, optional = None, study.holdout is not None and not study.asks_for_models
     try:
-        table = _comparison(study, models, shown)
+        if optional and study.lpv.nstates > _MOST_COMPARED:
+            warn(_NOT_COMPARED)
+        else:
+            table = _comparison(study, models, shown)
     except KoopmanError as error:
-        if study.holdout is None or study.asks_for_models:
+        if not optional:
             raise
         warn(f"The bounds could not be compared. {error}")
-        table = None
     if not quietly:
         print(f"{table}\n\n{_input_matrices(study.lpv, models)}" if table else "", end="")
         for name in shown:

@@ -36,6 +36,14 @@ def test_evident_columns_give_the_true_model(table, dt, state):
     assert len(kc.decimate(table, 2).t) == 30
 
 
+def test_inputs_are_kept_where_only_the_outputs_are_known():
+    table = pd.DataFrame({"u": U, "y": Y})
+    again = kc.edmd(table, kc.edmd(table, offsets=False).observables)
+    for model in again, kc.identify(table, order=1, nonlinear=False).lti:
+        assert (ct.dcgain(model), model.dt) == pytest.approx((4, 1))
+        assert model.dt is not True
+
+
 def test_traces_are_episodes():
     steps = ct.step_response(ct.ss([[0.5]], [[1, -2]], [[1]], 0, 1), np.arange(9))
     assert kc.edmd(steps.to_pandas()).B[0] == pytest.approx([1, -2])

@@ -34,7 +34,7 @@ def lacks_time(table: Any) -> bool:
 
 
 def responses_in(
-    table: Any, measured: Sequence[str] = (), inputs: Sequence[str] = ()
+    table: Any, measured: Sequence[str] = (), inputs: Sequence[str] | None = None
 ) -> list[ct.TimeResponseData]:
     """Return a DataFrame's episodes. `measured` and `inputs` are a model's names, if it has any."""
     names = [str(label).replace(".", "_") for label in table.columns]
@@ -43,12 +43,13 @@ def responses_in(
     if not len(table):
         raise InputError("The DataFrame has no rows. Pass one with a row for each sample.")
     columns = {name: table.iloc[:, i] for i, name in enumerate(names)}
-    spare = [name for name in names if name not in (*measured, *inputs)]
+    wanted = [] if inputs is None else [*measured, *inputs]
+    spare = [name for name in names if name not in wanted]
     clock = next((name for name in spare if _TIME.fullmatch(name)), None)
-    if measured and set(names) >= {*measured, *inputs}:
+    if measured and inputs is not None and set(names) >= set(wanted):
         roles = {"x": [], "y": list(measured), "u": list(inputs)}
     else:
-        roles = _evident_roles(names, clock, [*measured, *inputs])
+        roles = _evident_roles(names, clock, wanted)
     t = _seconds(table.index if clock is None else columns[clock], clock)
     x, y, u = (np.array([_numbers(columns[n], n) for n in roles[role]]) for role in "xyu")
     traces = columns[_TRACE].factorize()[0] if _TRACE in spare else np.zeros(len(t))

@@ -37,7 +37,7 @@ class Episode:
 
 
 def episodes_of(
-    data: Any, measured: Sequence[str] = (), inputs: Sequence[str] = ()
+    data: Any, measured: Sequence[str] = (), inputs: Sequence[str] | None = None
 ) -> list[Episode]:
     """Accept one response or several; each trace of a response is an episode.
 
@@ -48,7 +48,7 @@ def episodes_of(
 
 
 def responses_of(
-    data: Any, measured: Sequence[str] = (), inputs: Sequence[str] = ()
+    data: Any, measured: Sequence[str] = (), inputs: Sequence[str] | None = None
 ) -> list[ct.TimeResponseData]:
     """Return the data as a list of responses."""
     return [

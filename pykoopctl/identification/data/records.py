@@ -121,9 +121,9 @@ def read_record(
             raise InputError("Snapshots have no past to delay. Pass responses, or delays=0.")
         record = _of_snapshots(data, measured, inputs, from_zero)
     else:
-        episodes = responses.episodes_of(data, measured or (), inputs or ())
+        episodes = responses.episodes_of(data, measured or (), inputs)
         record = _of_episodes(episodes, measured, inputs)
-        if measured and record.dt == 1 and all(map(lacks_time, responses.listed(data))):
+        if inputs is not None and record.dt == 1 and all(map(lacks_time, responses.listed(data))):
             record = replace(record, dt=True)  # Mere rows are as far apart as the model's steps.
     size = len(record.y) * (delays + 1) + len(record.u) * delays
     if max(size, len(record.u)) > MAX_OBSERVABLES:
