@@ -23,7 +23,7 @@ DIVERGED = 1e3
 
 
 @dataclass(frozen=True)
-class Windows:
+class Stretches:
     """Stretches that start from a measured state. Arrays are (steps, windows, signals)."""
 
     regressors: Regressors
@@ -36,7 +36,7 @@ class Windows:
     @staticmethod
     def of(
         regressors: Regressors, steps: int, relift: bool, scale: Array | None = None
-    ) -> "Windows":
+    ) -> "Stretches":
         """Errors count in units of `scale` (outputs,), by default each output's spread."""
         record, frame = regressors.record, regressors.frame
         first, lengths = _places(record, steps, _size(regressors, relift))
@@ -44,7 +44,7 @@ class Windows:
         ahead = np.arange(lengths.max())[:, None]
         k = first + np.minimum(ahead, lengths - 1)
         goal = np.array([record.state(row + 1)[: len(record.measured)].T for row in k])
-        return Windows(
+        return Stretches(
             regressors,
             relift,
             regressors(first)[regressors.lifted].T,

@@ -79,7 +79,8 @@ def _flag(name: str, value: str) -> str | None:
     if "action" in DATA_FLAGS[name]:
         return flag(f"no_{name}" if value == "false" else name)
     if value.startswith(("'", '"')):
-        return f"{flag(name)} {shlex.quote(value[1:-1])}"
+        is_mark = name == "decimal"  # Bare, it would read as the sentence's own punctuation.
+        return f"{flag(name)} {value if is_mark else shlex.quote(value[1:-1])}"
     if value == "[]":
         return f"{flag(name)} with no terms"
     return f"{flag(name)} {value}".strip() if re.fullmatch(r"[-+.\de]*", value) else None
