@@ -151,7 +151,7 @@ class Account:
         )
         torn = self.choice.looks_unstable and math.isinf(self.choice.horizon)
         drift = (
-            "The plant may be slightly unstable, or integrate a disturbance: short stretches fit an "
+            "The plant may be slightly unstable, or integrate a disturbance: short runs fit an "
             "unstable model better. The models are the best stable ones. A longer log would tell."
         )
         return self.data.doubts + [advice] * bool(poor) + [drift] * torn

@@ -7,7 +7,7 @@ from scipy import signal
 
 from pykoopctl.checks import Array
 from pykoopctl.identification.state_space.fitting.lure_system import LureSystem, signals
-from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs, responses
+from pykoopctl.identification.state_space.fitting.multiple_shooting import Stretches, responses
 from pykoopctl.identification.state_space.fitting.normal_equations import (
     NormalEquations,
     correlation_time,
@@ -17,7 +17,7 @@ from pykoopctl.identification.state_space.fitting.normal_equations import (
 FOLDS = 8
 #: The noise model uses the last errors, and their moving averages over these numbers of samples.
 _LAGS, _SPANS = 4, (2, 4, 8, 16, 32, 64)
-_TRIALS, _LOUDER, _SPEEDS = 64, 1.15, (1, -1, 0.5, -0.5)
+_TRIALS, _LOUDER, _SPEEDS = 128, 1.1, (1, -1, 0.5, -0.5)
 _LEAST_BLOCK = 30
 
 
@@ -42,7 +42,7 @@ def cross_validated(equations: NormalEquations) -> Array:
 
 
 def _from_recent_past(
-    equations: NormalEquations, blocks: Runs, errors: Array, doubt: float
+    equations: NormalEquations, blocks: Stretches, errors: Array, doubt: float
 ) -> Array:
     """Return the errors that are left if each block finds its state from its first samples.
 
@@ -84,14 +84,17 @@ def innovations(equations: NormalEquations) -> Array:
     return _rms(r, p) * sizes / equations.weights
 
 
-def largest_output(system: LureSystem, runs: Runs, x: Array) -> float:
-    """Replay the inputs in other ways, a little louder, and from states that they never met."""
-    count, n = len(runs), system.order
-    places, speeds = np.arange(_TRIALS) * count // _TRIALS, np.resize(_SPEEDS, _TRIALS)
-    steps = np.arange(min(runs.longest, max(250, 6 * correlation_time(runs.y)), 1500))
-    state, largest = x[:, (places + count // 3) % count], np.zeros(_TRIALS)
+def largest_output(system: LureSystem, runs: Stretches, x: Array) -> float:
+    """Replay the inputs a little louder: forwards, backwards and slowly, with random cuts."""
+    count, n, rng = len(runs), system.order, np.random.default_rng(0)
+    steps = min(runs.longest, max(250, 6 * correlation_time(runs.y)), 1500)
+    chance = np.geomspace(0.02, 0.5, _TRIALS) / (correlation_time(runs.u) if len(runs.u) else 1)
+    cuts = (rng.random((steps, _TRIALS)) < chance) * rng.integers(count, size=(steps, _TRIALS))
+    first = np.arange(_TRIALS) * count // _TRIALS
+    places = first + np.cumsum(cuts + np.resize(_SPEEDS, _TRIALS), axis=0)
+    state, largest = x[:, first], np.zeros(_TRIALS)
     with np.errstate(all="ignore"):
-        for k in (places + np.outer(steps, speeds)).astype(int) % count:
+        for k in places.astype(int) % count:
             values = system(signals(state, _LOUDER * runs.u[:, k]))
             state, largest = values[:n], np.maximum(largest, np.abs(values[n:]).max(axis=0))
     return float(np.nan_to_num(largest, nan=np.inf).max())

@@ -8,7 +8,7 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.identification.state_space.fitting.cross_validation import FOLDS
-from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs
+from pykoopctl.identification.state_space.fitting.multiple_shooting import Stretches
 from pykoopctl.identification.state_space.fitting.normal_equations import correlation_time
 
 _PIECES = 8
@@ -42,7 +42,7 @@ class ExperimentLog:
         """The same, but not misled by the drift of an integrator."""
         return min(self.pace, 4 * correlation_time(self.u)) if len(self.u) else self.pace
 
-    def runs(self, dead_time: tuple[int, ...], most: float = np.inf) -> Runs:
+    def runs(self, dead_time: tuple[int, ...], most: float = np.inf) -> Stretches:
         """Return the episodes or, if they hold more than `most` samples, stretches of them."""
         spans = [
             (first, first + self._unknown(first, end, dead_time), end)
@@ -65,7 +65,7 @@ class ExperimentLog:
         u = [row[np.maximum(k - d, earliest)] for row, d in zip(self.u, dead_time, strict=True)]
         block = -(-len(k) // (FOLDS * (25 if self.is_step_test else 1)))
         edges = np.cumsum([0, *(ends - starts)])
-        return Runs(np.reshape(u, (len(u), len(k))), self.y[:, k], edges, k, dead_time, block)
+        return Stretches(np.reshape(u, (len(u), len(k))), self.y[:, k], edges, k, dead_time, block)
 
     def _unknown(self, first: int, end: int, dead_time: tuple[int, ...]) -> int:
         """Count the first samples, which answer to inputs from before the episode."""

@@ -14,7 +14,7 @@ from pykoopctl.identification.state_space.fitting.cross_validation import (
     largest_output,
 )
 from pykoopctl.identification.state_space.fitting.lure_system import LureSystem, growth_of, signals
-from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs, simulated
+from pykoopctl.identification.state_space.fitting.multiple_shooting import Stretches, simulated
 from pykoopctl.identification.state_space.fitting.normal_equations import (
     NormalEquations,
     correlation_time,
@@ -33,13 +33,15 @@ class ShootingFit:
     """A system and its states `x` along some runs. Errors are shares of each output's spread."""
 
     system: LureSystem
-    runs: Runs
+    runs: Stretches
     x: Array
     damping: float = 1e-4
     converged: bool = False
 
     @staticmethod
-    def of(system: LureSystem, runs: Runs, guess: Array, rounds: int = 30) -> "ShootingFit | None":
+    def of(
+        system: LureSystem, runs: Stretches, guess: Array, rounds: int = 30
+    ) -> "ShootingFit | None":
         x = simulated(system, runs, guess, rounds)
         return None if x is None else ShootingFit(system, runs, x)
 
@@ -102,13 +104,17 @@ class ShootingFit:
         """
         return 0.008 + 5 * self.memory / self.runs.y.size
 
+    @property
+    def lasting_modes(self) -> int:
+        """The count of modes that outlast whole runs, and so can mimic a drift with no input."""
+        radii = np.abs(np.linalg.eigvals(self.system.A))
+        return 0 if self.runs.are_short else int(np.sum(radii > 1 - 5 / self.runs.longest))
+
     @cached_property
     def price(self) -> float:
         system, lags = self.system, sum(map(math.log1p, self.runs.dead_time))
         choices = lags + system.feedthrough + any("y" in term.drives for term in system.terms)
-        # A mode that outlasts the runs can mimic any drift, from its first state alone.
-        if not self.runs.are_short:
-            choices += 2 * np.sum(np.abs(np.linalg.eigvals(system.A)) > 1 - 5 / self.runs.longest)
+        choices += 2 * self.lasting_modes
         unliftable = _UNLIFTABLE * system.is_direct
         return self.unit_price * self.complexity + self.choice_price * choices + unliftable
 

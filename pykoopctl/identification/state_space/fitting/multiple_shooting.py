@@ -16,7 +16,7 @@ _FAR = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
+class Stretches:
     """Stretches of a log, end to end. Each starts from a state of its own, which is fitted.
 
     Run i lies between ``edges[i]`` and ``edges[i + 1]``. `samples` are the places in the log, and
@@ -42,7 +42,7 @@ class Runs:
     def longest(self) -> int:
         return int(np.diff(self.edges).max())
 
-    def cut(self, horizon: float) -> "Runs":
+    def cut(self, horizon: float) -> "Stretches":
         """Cut the runs evenly into pieces of about `horizon` samples."""
         pieces = [
             np.linspace(r.start, r.stop, max(round((r.stop - r.start) / horizon), 1) + 1)
@@ -52,7 +52,7 @@ class Runs:
         return replace(self, edges=edges, are_short=len(edges) > len(self.edges))
 
 
-def simulated(system: LureSystem, runs: Runs, guess: Array, rounds: int = 12) -> Array | None:
+def simulated(system: LureSystem, runs: Stretches, guess: Array, rounds: int = 12) -> Array | None:
     """Return the states (states, samples) of runs that start where `guess` does; None if lost.
 
     This is Newton's method on the equations of all samples together, which is one banded
@@ -79,7 +79,7 @@ def simulated(system: LureSystem, runs: Runs, guess: Array, rounds: int = 12) ->
     return None
 
 
-def responses(M: Array, runs: Runs, shared: Array, directions: Array, own: Array) -> Array:
+def responses(M: Array, runs: Stretches, shared: Array, directions: Array, own: Array) -> Array:
     """Return how the outputs of δ[x⁺; y] = M δx + push respond, as (samples, outputs, pushes).
 
     The pushes are: each signal of `shared` into each row in turn; each signal of `own` along its
@@ -119,7 +119,7 @@ def responses(M: Array, runs: Runs, shared: Array, directions: Array, own: Array
     return J.reshape(-1, rows - n, pushes + n)[:count, :, :pushes]
 
 
-def sensitivities(system: LureSystem, runs: Runs, x: Array) -> tuple[Array, Array]:
+def sensitivities(system: LureSystem, runs: Stretches, x: Array) -> tuple[Array, Array]:
     """Return the outputs' derivatives in the free parameters, and in each run's first state."""
     s, n = signals(x, runs.u), system.order
     shared, own, directions = [*s], [], []

@@ -6,13 +6,13 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.identification.state_space.fitting.lure_system import LureSystem, signals
-from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs, sensitivities
+from pykoopctl.identification.state_space.fitting.multiple_shooting import Stretches, sensitivities
 
 #: Keeps a first state that the outputs hardly show near where it is.
 _INERTIA = 0.1
 
 
-def residuals(system: LureSystem, runs: Runs, x: Array) -> Array:
+def residuals(system: LureSystem, runs: Stretches, x: Array) -> Array:
     with np.errstate(all="ignore"):
         return runs.y - system(signals(x, runs.u))[system.order :]
 
@@ -36,7 +36,7 @@ def regressed(targets: Array, regressors: Array) -> Array:
 class NormalEquations:
     """Least squares for J·step ≈ r, the weighted residual. Rows run over samples, then outputs."""
 
-    def __init__(self, system: LureSystem, runs: Runs, x: Array, weights: Array) -> None:
+    def __init__(self, system: LureSystem, runs: Stretches, x: Array, weights: Array) -> None:
         self.system, self.runs, self.x, self.weights = system, runs, x, weights
         J, starts = sensitivities(system, runs, x)
         self._rows = [slice(r.start * len(weights), r.stop * len(weights)) for r in runs]

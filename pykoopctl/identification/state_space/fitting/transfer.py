@@ -8,13 +8,13 @@ from pykoopctl.checks import Array
 from pykoopctl.identification.state_space.fitting.budget import Budget
 from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit, descended
 from pykoopctl.identification.state_space.fitting.lure_system import LureSystem
-from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs
+from pykoopctl.identification.state_space.fitting.multiple_shooting import Stretches
 from pykoopctl.identification.state_space.fitting.normal_equations import regressed
 
 _NEARBY = (-64, -32, -16, -8, -4, -2, -1, 0, 1, 2, 3, 4, 8, 16, 32, 64)
 
 
-def driven(system: LureSystem, runs: Runs, budget: Budget) -> ShootingFit | None:
+def driven(system: LureSystem, runs: Stretches, budget: Budget) -> ShootingFit | None:
     """Keep A and C, and fit B, D, the offsets and the first states, in which y is linear."""
     n = system.order
     blank = LureSystem.linear(system.A, system.G[n:, :n], len(runs.u), system.feedthrough)
@@ -29,7 +29,7 @@ def driven(system: LureSystem, runs: Runs, budget: Budget) -> ShootingFit | None
     return ShootingFit.of(blank.with_parameters(parameters), runs, x)
 
 
-def transferred(fit: ShootingFit, runs: Runs) -> ShootingFit | None:
+def transferred(fit: ShootingFit, runs: Stretches) -> ShootingFit | None:
     """Return the same system on `runs`, or None if it diverges on them.
 
     At new samples, the states are first guessed from the signals nearby.
@@ -55,7 +55,7 @@ def restarted(fit: ShootingFit, horizon: float) -> ShootingFit:
     return fit
 
 
-def lengthened(fit: ShootingFit, whole: Runs, budget: Budget) -> ShootingFit | None:
+def lengthened(fit: ShootingFit, whole: Stretches, budget: Budget) -> ShootingFit | None:
     """Fit on ever longer runs up to `whole`. None if the simulation loses the data on the way."""
     horizon = fit.runs.longest
     while horizon < whole.longest:
@@ -66,7 +66,7 @@ def lengthened(fit: ShootingFit, whole: Runs, budget: Budget) -> ShootingFit | N
     return fit
 
 
-def _surroundings(runs: Runs) -> Array:
+def _surroundings(runs: Stretches) -> Array:
     lengths, both = np.diff(runs.edges), np.vstack([runs.u, runs.y])
     first, last = np.repeat(runs.edges[:-1], lengths), np.repeat(runs.edges[1:] - 1, lengths)
     return np.vstack([both[:, np.clip(np.arange(len(runs)) + k, first, last)] for k in _NEARBY])

@@ -7,7 +7,7 @@ from functools import cached_property
 from pykoopctl.identification.state_space.fitting.budget import Budget
 from pykoopctl.identification.state_space.fitting.experiment_log import ExperimentLog
 from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit
-from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs
+from pykoopctl.identification.state_space.fitting.multiple_shooting import Stretches
 from pykoopctl.identification.state_space.structure.dead_time import climbed
 from pykoopctl.identification.state_space.structure.subspace import Subspace
 
@@ -31,7 +31,7 @@ class Brief:
     def least_dead_time(self) -> tuple[int, ...]:
         return self.dead_time or (0,) * len(self.log.u)
 
-    def runs(self, dead_time: tuple[int, ...]) -> Runs:
+    def runs(self, dead_time: tuple[int, ...]) -> Stretches:
         return self.log.runs(dead_time, self.samples).cut(self.horizon)
 
     @cached_property

@@ -6,7 +6,7 @@ import numpy as np
 
 from pykoopctl.identification.state_space.fitting.budget import Budget
 from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit, descended
-from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs
+from pykoopctl.identification.state_space.fitting.multiple_shooting import Stretches
 from pykoopctl.identification.state_space.fitting.transfer import driven, transferred
 from pykoopctl.identification.state_space.structure.subspace import averaged, windows
 
@@ -15,7 +15,7 @@ MAX_DEAD_TIME = 200
 _OUTPUT_LAGS, _INPUT_LAGS = 3, 3
 
 
-def scanned(runs: Runs, stride: int) -> tuple[int, ...]:
+def scanned(runs: Stretches, stride: int) -> tuple[int, ...]:
     """Shift one input after the other to where a short ARX model predicts best."""
     parts, m = averaged(runs, stride), len(runs.u)
     shifts = min(MAX_DEAD_TIME // stride, max(part.shape[1] for part in parts) // 5)
@@ -41,7 +41,7 @@ def scanned(runs: Runs, stride: int) -> tuple[int, ...]:
 
 
 def climbed(
-    fit: ShootingFit, runs_with: Callable[[tuple[int, ...]], Runs], size: int, budget: Budget
+    fit: ShootingFit, runs_with: Callable[[tuple[int, ...]], Stretches], size: int, budget: Budget
 ) -> ShootingFit:
     """Move each dead time to where the fit is best, in steps that double while they gain."""
     tried, first_size = {fit.runs.dead_time}, size
@@ -58,7 +58,7 @@ def climbed(
     return fit
 
 
-def _better(fit: ShootingFit, runs: Runs, budget: Budget) -> ShootingFit:
+def _better(fit: ShootingFit, runs: Stretches, budget: Budget) -> ShootingFit:
     moved = transferred(fit, runs) if fit.system.terms else driven(fit.system, runs, budget)
     moved = moved and descended(moved, 8, budget)
     return moved if moved and moved.promise < fit.promise else fit

@@ -23,6 +23,8 @@ MARGIN = 0.03
 POOR = 0.3
 #: A plant is unstable if it grows by e to this power over the data; a run spans about as much.
 _GROWTH = 4.0
+#: Errors pile up if short runs leave less than this share of them.
+_PILING_UP = 0.3
 #: The last fit, on all data, holds at most this many derivatives.
 _MOST_VALUES = 25_000_000
 
@@ -79,26 +81,39 @@ def _nonlinear(
 ) -> tuple[Brief, list[ShootingFit], list[ShootingFit]]:
     """Return the brief whose runs serve best, with the linear and the nonlinear fits on them.
 
-    If a linear model soon loses the data, whole runs tell little of which term is missing. The
-    search is then repeated on short runs, and its result is fitted to ever longer ones.
+    If the errors of a linear model pile up, as with an integrator or a rotor, whole runs tell
+    little of which term is missing. The search then begins on short runs, and what it finds there
+    is fitted to ever longer ones. Short runs are also the last resort after a poor result.
     """
-    short = replace(brief, horizon=max(3 * brief.log.pace_of_response, 30))
-    may_help = math.isinf(brief.horizon) and linear[0].runs.longest > 4 * short.horizon
-    risky = may_help and linear[0].error > POOR
-    fits = nonlinear_fits(linear, brief, budget.part(0.55 if risky else 1.0))
-    best = ranked([*linear, *fits])[0]
-    if not may_help or budget.spent or best.error < POOR / 2 or best.memory < 3:
-        return brief, linear, fits
-    local = ranked([descended(restarted(fit, short.horizon), 10, budget) for fit in linear[:8]])
-    found = ranked([*local, *nonlinear_fits(local, short, budget.part(0.75))])
-    found = list(itertools.takewhile(lambda fit: fit.system.terms, found))
-    for fit in found[:2]:
-        if whole := lengthened(fit, brief.runs(fit.runs.dead_time), budget):
-            fits.append(descended(whole, 30, budget))
-    best = ranked([*linear, *fits])[0]
-    if found and best.error > POOR and found[0].error < 0.4 * restarted(best, short.horizon).error:
+    short = replace(brief, horizon=max(2 * brief.log.pace_of_response, 30))
+    if math.isfinite(brief.horizon) or linear[0].runs.longest < 4 * short.horizon:
+        return brief, linear, nonlinear_fits(linear, brief, budget)
+    left = restarted(linear[0], short.horizon).error / linear[0].error
+    if left < (2 if linear[0].lasting_modes else 1) * _PILING_UP:
+        local, found, fits = _from_short_runs(brief, short, budget.part(0.7))
+        fits = nonlinear_fits(linear, brief, budget, known=fits)
+    else:
+        fits = nonlinear_fits(linear, brief, budget.part(0.7 if linear[0].error > POOR else 1.0))
+        best = ranked([*linear, *fits])[0]
+        if budget.spent or best.error < POOR / 2 or best.memory < 3:
+            return brief, linear, fits
+        local, found, longer = _from_short_runs(brief, short, budget)
+        fits += longer
+    best, rival = ranked([*linear, *fits])[0], ranked([*local, *found])[0]
+    if rival.error < 0.4 * min(local[0].error, restarted(best, short.horizon).error):
         return short, local, found
     return brief, linear, fits
+
+
+def _from_short_runs(
+    brief: Brief, short: Brief, budget: Budget
+) -> tuple[list[ShootingFit], list[ShootingFit], list[ShootingFit]]:
+    """Return the linear and the nonlinear fits on short runs, and the best of those on long."""
+    local = linear_fits(short, budget.part(0.2))
+    found = nonlinear_fits(local, short, budget.part(0.8))
+    winners = itertools.takewhile(lambda fit: fit.system.terms, ranked([*local, *found])[:2])
+    longer = [lengthened(fit, brief.runs(fit.runs.dead_time), budget) for fit in winners]
+    return local, found, [descended(fit, 30, budget) for fit in longer if fit]
 
 
 def _finished(fit: ShootingFit, brief: Brief, budget: Budget) -> ShootingFit:

@@ -1,6 +1,6 @@
 """A best-first search over nonlinear terms, and over the order once they are in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -32,14 +32,17 @@ _SEEDS = 5
 _HEATS = ((99, 3), (5, 5), (3, 10), (1, 40))
 
 
-def nonlinear_fits(linear: list[ShootingFit], brief: Brief, budget: Budget) -> list[ShootingFit]:
-    """Return the nonlinear fits that won a round, in the order in which they were found.
+def nonlinear_fits(
+    linear: list[ShootingFit], brief: Brief, budget: Budget, known: Sequence[ShootingFit] = ()
+) -> list[ShootingFit]:
+    """Return the `known` nonlinear fits, and those that won a round, as they were found.
 
     A nonlinearity disguises the order, so the search starts from several `linear` fits, which
     come best first.
     """
-    search, first = _Search(brief, budget, list(linear)), budget.part(0.35)
-    heirs = [found[0] for seed in _seeds(linear) if (found := search.expand(seed, first))]
+    search, first = _Search(brief, budget, [*linear, *known], list(known)), budget.part(0.35)
+    seeds = _seeds(linear) if ranked(search.fits)[0] is linear[0] else []
+    heirs = [found[0] for seed in seeds if (found := search.expand(seed, first))]
     second = budget.part(0.3)
     for heir in sorted(heirs, key=lambda fit: fit.merit)[:3]:
         if heir.merit < linear[0].merit and is_credible(heir, linear):
@@ -56,7 +59,7 @@ def nonlinear_fits(linear: list[ShootingFit], brief: Brief, budget: Budget) -> l
 
 
 def _seeds(linear: list[ShootingFit]) -> list[ShootingFit]:
-    """Return the best fit, and then the orders without dead time that brought most."""
+    """Return the best fit, and the orders that brought most, with dead time only if needed."""
     best = linear[0]
     least = min(fit.runs.dead_time for fit in linear)
     by_order = {
@@ -66,11 +69,15 @@ def _seeds(linear: list[ShootingFit]) -> list[ShootingFit]:
     }
 
     def gain(order: int) -> float:
+        if order == best.system.order + 2:  # A term may read states that are otherwise unseen.
+            return 0.09
         below = by_order.get(order - 1)
         return (below.promise - by_order[order].promise) if below else 0.1
 
     others = [by_order[order] for order in sorted(by_order, key=gain, reverse=True)]
-    return [best, *(fit for fit in others if fit is not best)][:_SEEDS]
+    return [best, *(fit for fit in others if fit is not best and fit.error < 2 * best.error)][
+        :_SEEDS
+    ]
 
 
 def _needs_delay(linear: list[ShootingFit]) -> bool:
@@ -84,7 +91,7 @@ class _Search:
     budget: Budget
     fits: list[ShootingFit]
     #: The fits whose neighbours have not been tried.
-    open: list[ShootingFit] = field(default_factory=list)
+    open: list[ShootingFit]
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     def expand(self, fit: ShootingFit, allowance: Budget) -> list[ShootingFit]:
@@ -94,7 +101,7 @@ class _Search:
         self.open = [other for other in self.open if other is not fit]
         work = self.budget.work
         winners = raced(self._neighbours(fit.normalised()), self.budget, _HEATS)[:3]
-        if winners and len(winners[0].system.terms) == 1 and winners[0].promise < fit.promise - 0.2:
+        if winners and winners[0].promise < fit.promise - 0.2:
             winners[0] = self.brief.with_best_dead_time(winners[0], self.budget)
         allowance.work -= work - self.budget.work
         new = [w for w in winners if w.system.terms and not any(_alike(w, f) for f in self.fits)]

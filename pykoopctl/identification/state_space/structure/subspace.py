@@ -8,13 +8,13 @@ from scipy import linalg
 
 from pykoopctl.checks import Array
 from pykoopctl.identification.state_space.fitting.lure_system import growth_of
-from pykoopctl.identification.state_space.fitting.multiple_shooting import Runs
+from pykoopctl.identification.state_space.fitting.multiple_shooting import Stretches
 from pykoopctl.identification.state_space.fitting.normal_equations import regressed
 
 _LAGS = 24
 
 
-def averaged(runs: Runs, stride: int) -> list[Array]:
+def averaged(runs: Stretches, stride: int) -> list[Array]:
     """Return each run's [u; y], as means over `stride` samples."""
     both = np.vstack([runs.u, runs.y])
     parts = [both[:, r][:, : (r.stop - r.start) // stride * stride] for r in runs]
@@ -38,7 +38,7 @@ class Subspace:
     The ARX model is consistent on closed-loop data too, and needs no stable plant.
     """
 
-    runs: Runs
+    runs: Stretches
     stride: int
 
     @cached_property
