@@ -1,6 +1,7 @@
 """From a log to a linear model, a nonlinear plant and a region, with nothing to tune."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Mapping
 
@@ -19,7 +20,7 @@ from pykoopctl.identification.state_space.structure.model_choice import choose
 from pykoopctl.progress import Clock
 from pykoopctl.typing import Data, Values
 
-MAX_SIGNALS, MAX_ORDER, MIN_SAMPLES = 10, 20, 30
+MAX_SIGNALS, MAX_ORDER, MIN_SAMPLES, MIN_RUN = 10, 20, 30, 10
 
 
 def identify(
@@ -30,6 +31,7 @@ def identify(
     dead_time: int | Mapping[str, int] | None = None,
     feedthrough: bool | None = None,
     nonlinear: bool = True,
+    horizon: int | None = None,
     input_before: Values | None = None,
     name: str | None = None,
 ) -> Identification:
@@ -56,6 +58,9 @@ def identify(
         Whether the outputs answer to the delayed inputs within the sample.
     nonlinear : bool
         False fits only the linear model, which is several times faster.
+    horizon : int, optional
+        Fit runs of this many samples, each from a state of its own. By default, whole episodes
+        are simulated, unless the plant is unstable or too sensitive for that.
     input_before : array (inputs,) or dict, optional
         The inputs at which the plant rested before each episode, as in a step test that is logged
         from the step on. If the inputs never change, the default is zero.
@@ -82,6 +87,7 @@ def identify(
         order = None if order is None else checks.integer(order, "order", least=1, most=MAX_ORDER)
         feedthrough = None if feedthrough is None else checks.flag(feedthrough, "feedthrough")
         nonlinear, name = checks.flag(nonlinear, "nonlinear"), checks.system_name(name)
+        runs = math.inf if horizon is None else checks.integer(horizon, "horizon", least=MIN_RUN)
         record = _record(data, order)
         delays = None if dead_time is None else _dead_times(dead_time, record)
         if input_before is not None:
@@ -94,13 +100,14 @@ def identify(
             delays and tuple(itertools.compress(delays, ready.moving)),
             feedthrough,
             samples=min(max(6000 + count / 16, 40 * log.pace_of_response), 40_000),
+            horizon=runs,
         )
         kept_linear = "no other was asked for" if not nonlinear else ""
         if nonlinear and log.is_step_test:
             kept_linear = "one step cannot show a nonlinearity"
         budget = Budget(clock, min(20 + count / 700, 240))
         choice = choose(brief, not kept_linear, budget)
-        account = Account(ready, choice, budget.hurried, kept_linear)
+        account = Account(ready, choice, budget.hurried, kept_linear, horizon is not None)
 
     best = Realisation.of(choice.best, ready)
     lti = Realisation.of(choice.linear, ready).lti(name and f"{name}_lti")
@@ -123,10 +130,10 @@ def _record(data: Data, order: int | None) -> Record:
         )
     count, longest = record.y.shape[1], max(len(episode.t) for episode in episodes)
     needed = max(MIN_SAMPLES, 3 * (order or 1) * (len(record.u) + 2))
-    if count < needed or longest < max(10, 2 * (order or 1)):
+    if count < needed or longest < max(MIN_RUN, 2 * (order or 1)):
         raise InputError(
             f"The data hold {count} samples, {longest} in the longest episode, which is too few: "
-            f"this model needs {needed}, and {max(10, 2 * (order or 1))} in a row. Record more."
+            f"this model needs {needed}, and {max(MIN_RUN, 2 * (order or 1))} in a row. Record more."
         )
     return record
 

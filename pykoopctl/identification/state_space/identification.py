@@ -68,6 +68,7 @@ class Account:
     hurried: bool
     #: Why no nonlinear terms were tried, or nothing.
     kept_linear: str
+    horizon_given: bool
 
     def table(self) -> Table:
         choice, outputs = self.choice, self.data.record.measured
@@ -107,7 +108,7 @@ class Account:
         ]
         if searched < (final := len(choice.best.runs)):
             notes.append(f"The search used {searched:,} samples, and the last fit {final:,}.")
-        if not whole:
+        if not whole and not self.horizon_given:
             notes.append(
                 "The plant is unstable or sensitive, so no model can follow it for long. Validate "
                 "with horizon=."
@@ -149,10 +150,11 @@ class Account:
             f"The fit is poor: its error is {checks.listing(poor)}. The data may be mostly noise, "
             "or an input or a disturbance may be missing from them. Look at its plot()."
         )
-        torn = self.choice.looks_unstable and math.isinf(self.choice.horizon)
+        horizon = self.choice.other_horizon
+        torn = horizon is not None and math.isinf(self.choice.horizon)
         drift = (
-            "The plant may be slightly unstable, or integrate a disturbance: short runs fit an "
-            "unstable model better. The models are the best stable ones. A longer log would tell."
+            "The plant may be slightly unstable, or integrate a disturbance. These models follow "
+            f"whole episodes best; for a controller, pass horizon={horizon} to fit short runs."
         )
         return self.data.doubts + [advice] * bool(poor) + [drift] * torn
 

@@ -179,5 +179,6 @@ def _formula(term: StaticTerm, names: list[str]) -> str:
         )
         for shape, (_, t, a) in zip(term.shapes, term.weights, strict=True)
     ]
-    text = shapes[0] if len(shapes) == 1 else f"({_sum(term.weights[:, 0], shapes)})"
+    text = _sum(term.weights[:, 0], shapes)
+    text = text if text in shapes else f"({text})"
     return text + "".join(f"*({_sum(other, names)})" for other in factor)

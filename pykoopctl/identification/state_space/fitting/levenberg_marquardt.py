@@ -24,8 +24,11 @@ from pykoopctl.identification.state_space.fitting.normal_equations import (
 #: An error below this share of an output's spread is not worth another parameter.
 NEGLIGIBLE = 1e-4
 _TRIALS = 8
-#: The price of outputs that are nonlinear in the present input, which `lift` cannot take.
-_UNLIFTABLE = 0.3
+#: The price of a shape, which may extrapolate badly and makes every later proof harder; and that
+#: of outputs that are nonlinear in the present input, which `lift` cannot take.
+_SHAPE, _DIRECT = 0.02, 0.3
+#: The price of a state on short runs, where its many first values soak up any smooth error.
+_RESTARTED = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +118,9 @@ class ShootingFit:
         system, lags = self.system, sum(map(math.log1p, self.runs.dead_time))
         choices = lags + system.feedthrough + any("y" in term.drives for term in system.terms)
         choices += 2 * self.lasting_modes
-        unliftable = _UNLIFTABLE * system.is_direct
-        return self.unit_price * self.complexity + self.choice_price * choices + unliftable
+        burden = _SHAPE * sum(len(t.shapes) for t in system.terms) + _DIRECT * system.is_direct
+        burden += _RESTARTED * system.order * self.runs.are_short / len(self.runs.y)
+        return self.unit_price * self.complexity + self.choice_price * choices + burden
 
     @cached_property
     def reach(self) -> float:

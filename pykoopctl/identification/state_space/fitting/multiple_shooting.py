@@ -102,7 +102,7 @@ def responses(M: Array, runs: Stretches, shared: Array, directions: Array, own: 
     # The last n columns carry each block's own transition matrix.
     now, then = np.zeros((2, blocks, rows, pushes + n))
     now[:, :n, pushes:], fresh = np.eye(n), np.eye(n, pushes + n, pushes - n)
-    for k, restarts in enumerate(last.any(axis=0)):
+    for k, restarts in enumerate(np.any(last, axis=0).tolist()):
         now, then = np.matmul(slopes[:, k], now[:, :n], out=then), now
         diagonal = np.einsum(
             "biiq->biq", now[..., :width].reshape(blocks, rows, rows, shared.shape[2])

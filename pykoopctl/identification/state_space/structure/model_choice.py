@@ -39,12 +39,13 @@ class Choice:
     best: ShootingFit
     #: The length of the runs, if whole episodes cannot be simulated.
     horizon: float
-    looks_unstable: bool
+    #: A length at which an unstable model did better, though not by enough to be chosen.
+    other_horizon: float | None
 
 
 def choose(brief: Brief, nonlinear: bool, budget: Budget) -> Choice:
     searching = budget.part(0.75 if len(brief.log) > brief.samples else 0.97)
-    brief, linear, grows = _linear(brief, searching.part(0.35 if nonlinear else 1.0))
+    brief, linear, other_horizon = _linear(brief, searching.part(0.35 if nonlinear else 1.0))
     others: list[ShootingFit] = []
     if nonlinear:
         brief, linear, others = _nonlinear(brief, linear, searching.part(1.0, "nonlinear terms"))
@@ -52,28 +53,29 @@ def choose(brief: Brief, nonlinear: bool, budget: Budget) -> Choice:
     best = best if best.system.terms and best.merit < linear[0].merit - MARGIN else linear[0]
     lti = _finished(linear[0], brief, budget.part(0.25, "all data"))
     plant = _finished(best, brief, budget.part(1.0, "all data")) if best.system.terms else lti
-    return Choice([*linear, *others], (linear[0], best), lti, plant, brief.horizon, grows)
+    return Choice([*linear, *others], (linear[0], best), lti, plant, brief.horizon, other_horizon)
 
 
-def _linear(brief: Brief, budget: Budget) -> tuple[Brief, list[ShootingFit], bool]:
+def _linear(brief: Brief, budget: Budget) -> tuple[Brief, list[ShootingFit], float | None]:
     """Fit whole episodes and, if the plant may be unstable, runs over which it grows little.
 
-    Return the brief that serves better, its fits, and whether the plant looks unstable.
+    Return the brief that serves better, its fits, and a horizon if that choice was a close one.
     """
     longest = brief.runs(brief.least_dead_time).longest
     rate = max(subspace.growth for subspace in brief.subspaces(brief.least_dead_time))
-    if rate * longest < 2 * _GROWTH:
-        return brief, linear_fits(brief, budget), False
+    if rate * longest < 2 * _GROWTH or math.isfinite(brief.horizon):
+        return brief, linear_fits(brief, budget), None
     stable = linear_fits(brief, budget.part(0.4))
-    short = replace(brief, horizon=max(_GROWTH / rate, 12))
+    short = replace(brief, horizon=round(max(_GROWTH / rate, 12)))
     free = linear_fits(short, budget)
     growth = growth_of(free[0].system.A) * longest
-    if growth < 2 * _GROWTH or free[0].error > 0.7 * restarted(stable[0], short.horizon).error:
-        return brief, stable, False
-    # An integrator under a disturbance looks slightly unstable, but a stable model serves for it.
-    if growth < 8 * _GROWTH and stable[0].error < 2 * POOR:
-        return brief, stable, True
-    return short, free, True
+    advantage = restarted(stable[0], short.horizon).error / free[0].error
+    if growth < 1.5 * _GROWTH or advantage < 1.5:
+        return brief, stable, None
+    # An integrator under a disturbance looks slightly unstable too, on a short log.
+    if growth < 12 * _GROWTH and advantage < 20:
+        return brief, stable, short.horizon
+    return short, free, None
 
 
 def _nonlinear(

@@ -59,25 +59,20 @@ def nonlinear_fits(
 
 
 def _seeds(linear: list[ShootingFit]) -> list[ShootingFit]:
-    """Return the best fit, and the orders that brought most, with dead time only if needed."""
+    """Return the best fit, and fits of other orders, with dead time only if that is needed.
+
+    A linear model spends states on what a term would do, and a term may read states that are
+    otherwise unseen. So the lowest fair order leads, and one above the best is among them.
+    """
     best = linear[0]
-    least = min(fit.runs.dead_time for fit in linear)
-    by_order = {
-        fit.system.order: fit
-        for fit in sorted(linear, key=lambda fit: -fit.merit)
-        if fit.runs.dead_time == (best.runs.dead_time if _needs_delay(linear) else least)
-    }
-
-    def gain(order: int) -> float:
-        if order == best.system.order + 2:  # A term may read states that are otherwise unseen.
-            return 0.09
-        below = by_order.get(order - 1)
-        return (below.promise - by_order[order].promise) if below else 0.1
-
-    others = [by_order[order] for order in sorted(by_order, key=gain, reverse=True)]
-    return [best, *(fit for fit in others if fit is not best and fit.error < 2 * best.error)][
-        :_SEEDS
-    ]
+    delays = best.runs.dead_time if _needs_delay(linear) else min(f.runs.dead_time for f in linear)
+    by_order = {fit.system.order: fit for fit in linear[::-1] if fit.runs.dead_time == delays}
+    fair = (8 if best.runs.are_short else 2) * best.error
+    lower = [n for n in sorted(by_order) if n < best.system.order and by_order[n].error < fair]
+    orders = [*lower[:2], best.system.order + 2, *lower[2:], best.system.order + 1]
+    seeds = [by_order[n] for n in orders if n in by_order]
+    seeds.insert(min(len(lower), 1), best)
+    return seeds[:_SEEDS]
 
 
 def _needs_delay(linear: list[ShootingFit]) -> bool:
