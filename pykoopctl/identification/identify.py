@@ -130,10 +130,11 @@ def _record(data: Data, order: int | None) -> Record:
         )
     count, longest = record.y.shape[1], max(len(episode.t) for episode in episodes)
     needed = max(MIN_SAMPLES, 3 * (order or 1) * (len(record.u) + 2))
-    if count < needed or longest < max(MIN_RUN, 2 * (order or 1)):
+    in_a_row = max(MIN_RUN, 2 * (order or 1))
+    if count < needed or longest < in_a_row:
         raise InputError(
             f"The data hold {count} samples, {longest} in the longest episode, which is too few: "
-            f"this model needs {needed}, and {max(MIN_RUN, 2 * (order or 1))} in a row. Record more."
+            f"this model needs {needed}, and {in_a_row} in a row. Record more."
         )
     return record
 

@@ -54,7 +54,7 @@ def prepared(record: Record, input_before: Array | None) -> Prepared:
         for part in y:
             part[i] = np.unwrap(part[i], period=periods[i])
 
-    changes = max(np.count_nonzero(np.diff(part).any(axis=0)) for part in u)
+    changes = max(int(np.diff(part).any(axis=0).sum()) for part in u)
     if input_before is None and not changes and record.u.any():
         input_before = np.zeros(len(record.u))
         doubts.append(

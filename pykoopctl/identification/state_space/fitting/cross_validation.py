@@ -78,8 +78,8 @@ def innovations(equations: NormalEquations) -> Array:
         both[:, i] = signal.oaconvolve(both[:, i], whitening[:, None], axes=0)[:count]
         both[: min(_LAGS, count // 10), i] = 0
         sizes[i] = both[:, i, -1].std() + 1e-12
-    both = (both / sizes[:, None]).reshape(count * p, -1)
-    J, r = both[:, :-1], both[:, -1]
+    rows = (both / sizes[:, None]).reshape(count * p, -1)
+    J, r = rows[:, :-1], rows[:, -1]
     r = r - J @ np.linalg.solve(_ridged(J.T @ J, 1.0), r @ J)
     return _rms(r, p) * sizes / equations.weights
 

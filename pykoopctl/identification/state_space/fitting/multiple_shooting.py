@@ -91,7 +91,7 @@ def responses(M: Array, runs: Stretches, shared: Array, directions: Array, own: 
     blocks, width = -(-count // length), rows * len(shared)
     pushes = width + len(own) + n
 
-    def in_blocks(values: Array) -> Array:
+    def in_blocks(values: np.ndarray) -> Array:
         padded = np.zeros((blocks * length, *values.shape[1:]))
         padded[:count] = values
         return padded.reshape(blocks, length, *values.shape[1:])

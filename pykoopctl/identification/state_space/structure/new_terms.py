@@ -67,7 +67,8 @@ def with_a_shape_swapped(fit: ShootingFit) -> Iterator[LureSystem]:
     for index, term in enumerate(fit.system.terms):
         if term.is_product:
             continue
-        z, w, closest = term.forms[0] @ s, term(s), {}
+        z, w = term.forms[0] @ s, term(s)
+        closest: dict[str, tuple[float, StaticTerm]] = {}
         for shape, t, a in _shapes(z):
             basis = np.column_stack([shape_values(shape, z + t, a), -z, -s[-1]])
             c, *trend = solution = np.linalg.lstsq(basis, w)[0]

@@ -1,5 +1,6 @@
 """A best-first search over nonlinear terms, and over the order once they are in."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -133,7 +134,8 @@ class _Search:
         self.budget.charge_derivatives(len(fit.runs), fit.system)
         equations = fit.equations()
         gain = np.sum((equations.gradient @ equations.basis(1e-9)) ** 2)
-        return fit.promise + np.log1p(-min(gain / (equations.r @ equations.r), 0.999999)) / 2
+        share = float(gain / (equations.r @ equations.r + 1e-300))
+        return fit.promise + math.log1p(-min(share, 0.999999)) / 2
 
 
 def _alike(first: ShootingFit, second: ShootingFit) -> bool:

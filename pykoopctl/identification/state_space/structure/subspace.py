@@ -88,7 +88,7 @@ class Subspace:
     def dynamics(self, order: int) -> list[tuple[Array, Array]]:
         """Return guesses of (A, C), at the data's own rate."""
         now, m, p = self._windows[0], len(self.runs.u), len(self.runs.y)
-        guesses = []
+        guesses: list[tuple[np.ndarray, np.ndarray]] = []
         if order <= len(self._predictor_states):
             x = self._predictor_states[:order]
             x = x / (x.std(axis=1, keepdims=True) + 1e-300)
