@@ -44,7 +44,7 @@ def data(folder: Path) -> None:
     train, test = kc.cut(kc.decimate(log, 2), 0.75)
     kc.validate(kc.edmd(train, delays=0), kc.cut([test], [2, -2], each=True)[1])
     fit = kc.identify(log, order=1, dead_time={"u": 0}, nonlinear=False)
-    kc.validate(fit.lti, test, initial=3)
+    kc.validate(fit.lti, log, initial=3)
     pairs = kc.snapshots(run.x[:, :-1], run.u[:, :-1], run.x[:, 1:], dt=0.1)
     kc.data_region(pairs, model=kc.fit_lpv(pairs))
     kc.tube_optimal(lpv, grid, 3, outputs=None, time_limit=60)
