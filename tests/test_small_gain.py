@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+import pykoopctl as kc
 from tests import pages
 
 pytestmark = pytest.mark.filterwarnings("ignore:connect:FutureWarning")  # From within mixsyn.
@@ -26,6 +27,11 @@ def test_the_gains_are_those_of_the_closed_form(page):
     # Least squares tends to its mean over the region, 4/3.
     assert page["gamma_edmd"] == pytest.approx(5 / 2 - 4 / 3, rel=0.02)
     assert page["kappa"] == pytest.approx(peak(page["Q"]), rel=1e-3)
+
+
+def test_the_norm_is_right_with_the_fast_pole_that_mixsyn_leaves(page):
+    K, _, _ = ct.mixsyn(page["G"], ct.tf(1, [1, 0.01]), ct.tf(page["gamma"], 1))
+    assert kc.norm(ct.feedback(K, page["G"]), "inf") == pytest.approx(page["kappa"], rel=1e-3)
 
 
 def test_the_optimal_model_allows_a_gain_that_edmd_does_not(page):

@@ -63,7 +63,8 @@ def _strides(
     """Return rows of the response, their weights, the strides' cost in curvature, and the tail."""
     A, discrete = channel.A, channel.discrete
     shortest = 1.0 if discrete else 2.0**-12 / np.linalg.norm(A, 2)
-    leaps = [A if discrete else linalg.expm(A * shortest)]
+    # A leap is a transition matrix less the identity, in which a slow mode's decay would be lost.
+    leaps = [A - np.eye(len(A)) if discrete else _small_expm1(A * shortest)]
     bend = np.linalg.matrix_power(A - np.eye(len(A)) * discrete, 2)
     rows, weights, rest, level = [channel.C], [0.0], 0.0, 0
     while (tail := np.linalg.norm(rows[-1]) / decay) > allowed and len(rows) < most:
@@ -72,12 +73,17 @@ def _strides(
         while (cost := curvature * _cubed(h := shortest * 2**level, discrete)) > allowed and level:
             level -= 1
         if level == len(leaps):
-            leaps.append(leaps[-1] @ leaps[-1])
+            leaps.append(2 * leaps[-1] + leaps[-1] @ leaps[-1])
         weights[-1] += (h + discrete) / 2
         weights.append((h - discrete) / 2)
-        rows.append(rows[-1] @ leaps[level])
+        rows.append(rows[-1] + rows[-1] @ leaps[level])
         rest += cost
     return np.array(rows), np.array(weights), float(rest), float(tail)
+
+
+def _small_expm1(X: Array) -> Array:
+    """Return exp(X) - I, to round-off if ‖X‖ ≤ 2⁻¹²."""
+    return X + X @ (X + X @ (X + X @ (X + X @ X / 5) / 4) / 3) / 2
 
 
 def _cubed(h: float, discrete: bool) -> float:

@@ -10,10 +10,14 @@ from scipy import linalg
 
 from pykoopctl.checks import Array
 from pykoopctl.errors import SolverError
+from pykoopctl.linear.frequency_sweep import swept_peak
 from pykoopctl.linear.matrices import powers_of_two
 
-#: A mode that decays more slowly than this, relative to A, cannot be told from a marginal one.
+#: A mode that decays more slowly than this cannot be told from a marginal one. It is a rate per
+#: sample or unit of time, or relative to the fastest pole if that makes it less.
 _MARGIN = 1e-10
+#: Round-off scatters a repeated marginal eigenvalue, so modes this near to one go with it.
+_CLUSTER = 1e-6
 _ILL_CONDITIONED = (
     "The system's norm cannot be computed in floating point: A is too ill-conditioned or too near "
     "to unstable. Use other states or fewer observables, or pass discount=."
@@ -28,15 +32,27 @@ class Channel:
     C: Array
     discrete: bool
 
-    def decays(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """Tell which of A's eigenvalues are safely stable."""
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return A's eigenvalues, and which of them are safely stable and clear of the others."""
+        poles = np.linalg.eigvals(self.A)
         if self.discrete:
-            return np.abs(eigenvalues) < 1 - _MARGIN
-        return eigenvalues.real < -_MARGIN * np.abs(np.linalg.eigvals(self.A)).max(initial=0)
+            decays, near = np.abs(poles) < 1 - _MARGIN, np.full(len(poles), _CLUSTER)
+        else:
+            fastest, blur = np.abs(poles).max(initial=0), np.zeros(len(poles))
+            if fastest > 1 and poles.real.max() >= -_MARGIN * fastest:
+                poles, blur = _poles_with_round_off(self.A)
+            # A fast mode casts doubt on a slow one only as far as its round-off reaches.
+            margin, near = (
+                np.minimum(share * fastest, np.maximum(share, blur))
+                for share in (_MARGIN, _CLUSTER)
+            )
+            decays = poles.real < -margin
+        apart = np.abs(poles[:, None] - poles[~decays]) > near[~decays]
+        return poles, decays & apart.all(axis=1)
 
     @property
     def stable(self) -> bool:
-        return bool(self.decays(np.linalg.eigvals(self.A)).all())
+        return bool(self.spectrum()[1].all())
 
     @property
     def observed(self) -> np.ndarray:
@@ -59,11 +75,9 @@ class Channel:
         triangular. But mixing states loses the small entries of a Gramian, so it is done only
         then, and only among states that affect each other.
         """
-        linked = paths(self.A)
-        left, right, blocks = np.eye(len(linked)), np.eye(len(linked)), []
-        for members in np.unique(linked & linked.T, axis=0):
-            block = np.ix_(members, members)
-            if members.sum() > 1 and _powers_cancel(self.A[block], self.discrete):
+        left, right, blocks = np.eye(len(self.A)), np.eye(len(self.A)), []
+        for block in _coupled_blocks(self.A):
+            if len(self.A[block]) > 1 and _powers_cancel(self.A[block], self.discrete):
                 balanced, (sizes, _) = linalg.matrix_balance(
                     self.A[block], permute=False, separate=True
                 )
@@ -117,7 +131,8 @@ class Channel:
         for tolerance in (1e-11, 1e-8, 1e-5):  # Round-off can keep it from reaching the first.
             with contextlib.suppress(ArithmeticError):
                 peak, _ = slycot.ab13dd(base, "I", "S", "D", n, m, len(D), *system, tolerance)
-                return float(peak * inputs * outputs)
+                swept = swept_peak(scaled.A, B, scaled.C, D, self.discrete)
+                return max(float(peak * inputs * outputs), swept)
         raise SolverError(_ILL_CONDITIONED)
 
 
@@ -125,6 +140,24 @@ def time_constant(poles: np.ndarray) -> float:
     """Return the longest time constant of some continuous-time poles, integrators aside."""
     rates = np.abs(poles)
     return float(1 / rates[rates > 1e-9 * rates.max()].min(initial=rates.max() or 1.0))
+
+
+def _coupled_blocks(A: Array) -> list[tuple[np.ndarray, ...]]:
+    """Return an index into A for each group of states that all affect each other."""
+    linked = paths(A)
+    return [np.ix_(members, members) for members in np.unique(linked & linked.T, axis=0)]
+
+
+def _poles_with_round_off(A: Array) -> tuple[np.ndarray, Array]:
+    """Return the eigenvalues, and how far round-off in its own block of A may have moved each."""
+    poles, blur = [], []
+    for block in _coupled_blocks(A):
+        balanced = linalg.matrix_balance(A[block], permute=False)[0]
+        values, left, right = linalg.eig(balanced, left=True)
+        overlap = np.maximum(np.abs(np.sum(left.conj() * right, axis=0)), 1e-16)
+        poles.append(values)
+        blur.append(1e-14 * np.linalg.norm(balanced, 1) / overlap)
+    return np.concatenate(poles), np.concatenate(blur)
 
 
 def _powers_cancel(A: Array, discrete: bool) -> bool:

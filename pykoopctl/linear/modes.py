@@ -58,7 +58,7 @@ def stable_part(
     if part.stable:
         return Modes(part, left, right, guard)
 
-    sizes = _reach(part.A, size[live])
+    sizes = _reach(part, size[live])
     left, right = left / sizes[:, None], right * sizes
     part = channel.transformed(left, right)
     to_modes, from_modes, k = _decoupled(part)
@@ -75,8 +75,12 @@ def stable_part(
     return Modes(channel.transformed(left, right), left, right, guard)
 
 
-def _reach(A: Array, size: Array) -> Array:
+def _reach(channel: Channel, size: Array) -> Array:
     """Return a scale for each state: about what the inputs can put into it within n steps."""
+    A = channel.A
+    if not channel.discrete:  # A fast state holds little of what it gets, and hides no slow one.
+        rates = np.maximum(np.abs(np.diag(A)), 1.0)
+        A, size = A / rates[:, None], size / rates
     step = np.abs(A) / max(np.abs(np.linalg.eigvals(np.abs(A))).max(), 1e-300)
     if not np.isfinite(step).all() or step.max() > 1e150:  # A is nilpotent.
         step = np.abs(A)
@@ -87,12 +91,7 @@ def _reach(A: Array, size: Array) -> Array:
 
 def _decoupled(channel: Channel) -> tuple[Array, Array, int]:
     """Return T⁻¹, T and k, such that T⁻¹AT is block diagonal with k stable modes first."""
-    eigenvalues = np.linalg.eigvals(channel.A)
-    stable = channel.decays(eigenvalues)
-    # Round-off scatters a repeated marginal eigenvalue; keep the whole cluster together.
-    near = 1e-6 * (1.0 if channel.discrete else np.abs(eigenvalues).max())
-    stable &= np.abs(eigenvalues[:, None] - eigenvalues[~stable]).min(axis=1) > near
-    T, Z, k = _sorted_schur(channel.A, eigenvalues, stable)
+    T, Z, k = _sorted_schur(channel.A, *channel.spectrum())
     coupling = np.zeros_like(T)
     if k:
         coupling[:k, k:] = linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])

@@ -104,3 +104,44 @@ def test_companion_forms(poles):
 def test_the_peak_norm_of_a_lightly_damped_mode():
     exact = 1 / np.tanh(np.pi * 1e-3 / 2 / np.sqrt(1 - 1e-6))
     assert exact <= kc.norm(ct.tf(1, [1, 2e-3, 1]), "peak") <= 1.01 * exact
+
+
+@pytest.mark.parametrize("slow", [1e-2, 1e-4])
+@pytest.mark.parametrize("turn", [0, 0.5])
+def test_a_slow_mode_counts_beside_a_fast_one(slow, turn):
+    """Two lags of unit gain side by side."""
+    lags = ct.ss(np.diag([-slow, -1e8]), [[slow], [1e8]], [[1, 1]], 0)
+    system = ct.similarity_transform(lags, np.array([[1, turn], [-turn, 1]]))
+    assert kc.norm(system, "inf") == pytest.approx(2, rel=1e-3)
+    assert kc.norm(system, "gh2") == pytest.approx(np.sqrt(1e8 / 2), rel=1e-3)
+
+
+@pytest.mark.parametrize("slow", [1e-2, 1e-4])
+def test_bounds_on_a_stiff_plant_are_not_too_small(slow):
+    rates = {"x1": f"{slow}*(u - x1)", "x2": "1e8*(u - x2)"}
+    lpv = kc.lift(kc.plant(rates, inputs=["u"], outputs={"y": "x1 + x2"}, dt=0))
+    error = kc.error_system(lpv, np.zeros((2, 1)), kc.box(x1=(-1, 1), x2=(-1, 1), u=(-1, 1)))
+    assert 2 <= kc.norm(error, "inf") < 2.001
+    assert 2 <= kc.norm(error, "peak") < 2.05
+    assert 2 <= kc.norm(ct.ss(lpv.A, [[slow], [1e8]], lpv.C, 0), "peak") < 2.001
+
+
+@pytest.mark.parametrize(("push", "expected"), [(0, 2), (1e-4, np.inf)])
+def test_an_integrator_in_a_stiff_system(push, expected):
+    system = ct.ss(np.diag([0, -1, -1e8]), [[push], [1], [1e8]], [[1, 1, 1]], 0)
+    assert kc.norm(system, "inf") == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("dt", [0, True])
+@pytest.mark.parametrize("seed", range(8))
+def test_the_peak_of_a_stiff_response_is_found(seed, dt):
+    rng = np.random.default_rng(seed)
+    rates = 10.0 ** np.array([-8, -7.5, -4, 0])
+    A = linalg.block_diag(*(rate * np.array([[-0.2, 1], [-1, -0.2]]) for rate in rates))
+    B, C = rates.repeat(2)[:, None] * rng.normal(size=(8, 1)), rng.normal(size=(1, 8))
+    A, s = linalg.expm(A) if dt else A, 1j * np.geomspace(1e-10, np.pi, 4000)
+    poles, V = np.linalg.eig(A)
+    fractions = (C @ V) / ((np.exp(s) if dt else s)[:, None] - poles)
+    system = ct.similarity_transform(ct.ss(A, B, C, 0, dt), linalg.orth(rng.normal(size=(8, 8))))
+    peak = np.abs(fractions @ np.linalg.solve(V, B)).max()
+    assert kc.norm(system, "inf") == pytest.approx(peak, rel=1e-3)
