@@ -19,7 +19,7 @@ _MOST_VALUES = 4_000_000
 #: How many windows a sample may lie in.
 _OVERLAP = 8
 #: A prediction has diverged once it is this many times as large as anything measured.
-DIVERGED = 1e3
+_DIVERGED = 1e3
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def free_run_errors(regressors: Regressors, W: Array, relift: bool) -> Array:
     C, squares = frame.observables.recovery[: len(frame.outputs)], np.zeros(len(frame.outputs))
     terms, weights = regressors.scheduling, W[:, regressors.lifted.stop :]
     limits = None if terms is None else terms.limits(weights, record)
-    size = np.abs(record.y).max(axis=1) + np.abs(frame.y_op)
+    largest = divergence_limit(record.y, frame.y_op)
     for first, last in zip(record.edges[:-1] + record.delays, record.edges[1:] - 1, strict=True):
         for start in range(first, last, CHUNK):
             k = np.arange(start, min(start + CHUNK, last))
@@ -106,10 +106,16 @@ def free_run_errors(regressors: Regressors, W: Array, relift: bool) -> Array:
                 v = record.u.T[k] - frame.u_op
                 z = _successors(regressors, W, z[:, -1], v, relift, limits)
                 y = C @ z + frame.y_op[:, None]
-            if not np.all(np.abs(y.T) <= DIVERGED * np.where(size > 0, size, 1.0)):
+            if not np.all(np.abs(y) <= largest):
                 return squares + np.inf
             squares += np.sum((y - record.state(k + 1)[: len(C)]) ** 2, axis=1)
     return np.sqrt(squares / len(record.samples(ahead=1)))
+
+
+def divergence_limit(measured: Array, y_op: Array) -> Array:
+    """Return the size (outputs, 1) beyond which a prediction of these samples has diverged."""
+    size = np.abs(measured).max(axis=1) + np.abs(y_op)
+    return _DIVERGED * np.where(size > 0, size, size.max() or 1.0)[:, None]
 
 
 def _successors(

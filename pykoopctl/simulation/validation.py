@@ -12,6 +12,7 @@ from pykoopctl.errors import InputError
 from pykoopctl.identification.data.episodes import Episode, pick
 from pykoopctl.identification.data.records import Record, usable
 from pykoopctl.identification.data.snapshots import Snapshots
+from pykoopctl.identification.simulation_error import divergence_limit
 from pykoopctl.models.frame import Frame
 from pykoopctl.plotting.time_series import plot_validation
 from pykoopctl.simulation.free_run import Predictor
@@ -20,9 +21,7 @@ from pykoopctl.simulation.simulator import simulator_of
 from pykoopctl.simulation.smoother import unwrapped
 from pykoopctl.typing import Axes, Data
 
-#: A prediction has diverged once it is this many times as large as anything measured.
-_DIVERGED = 1e3
-#: So has an angle after this many turns.
+#: An angle has diverged after this many turns.
 _TURNS = 1e7
 
 
@@ -195,9 +194,7 @@ def _in_turn(predicted: Array, measured: Array, frame: Frame) -> Array:
 
 def _bounded(predicted: Array, measured: Array, frame: Frame) -> Array:
     """Cut a prediction off where it diverges."""
-    size = np.abs(measured).max(axis=1) + np.abs(frame.y_op)
-    limit = _DIVERGED * np.where(size > 0, size, size.max() or 1.0)
-    fine = np.all(np.abs(predicted) <= limit[:, None], axis=0)
+    fine = np.all(np.abs(predicted) <= divergence_limit(measured, frame.y_op), axis=0)
     return predicted if fine.all() else predicted[:, : fine.argmin()]
 
 

@@ -14,8 +14,8 @@ from pykoopctl import checks
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.files.data import limits
 from pykoopctl.files.data.columns import Column, Key, Log, Request
-from pykoopctl.files.data.dataframes import is_dataframe, read_dataframe
 from pykoopctl.files.data.matlab import load_mat
+from pykoopctl.files.data.pandas_columns import read_data_frame
 from pykoopctl.files.data.text.read_text import read_text
 from pykoopctl.files.data.timing.gaps import filled, stretches
 from pykoopctl.files.data.timing.rounded_times import unrounded
@@ -23,6 +23,7 @@ from pykoopctl.files.data.timing.time_steps import time_step
 from pykoopctl.files.data.variables import load_npz, read_variables
 from pykoopctl.files.data.workbook import read_workbook
 from pykoopctl.files.paths import as_path, read_file
+from pykoopctl.identification.data.data_frames import is_data_frame
 from pykoopctl.plotting.responses import Response, Responses
 
 if TYPE_CHECKING:
@@ -95,7 +96,7 @@ def read_data(
     >>> data.time.tolist(), data.outputs.tolist(), data.output_labels
     ([0.0, 2.0, 4.0], [[0.5, 0.75, 0.9]], ['Level'])
     """
-    file = None if is_dataframe(path) else as_path(path)
+    file = None if is_data_frame(path) else as_path(path)
     split, fill = checks.flag(split, "split"), checks.flag(fill, "fill")
     if dt is not None and not isinstance(dt, str):
         dt = 1.0 if dt is True else checks.positive(dt, "dt")
@@ -116,7 +117,7 @@ def read_data(
         if file:
             records = _records(content, file.suffix, request)
         elif sheet is None:
-            records = [read_dataframe(path, request, timed_by_index=dt is None and time is None)]
+            records = [read_data_frame(path, request, timed_by_index=dt is None and time is None)]
         else:
             raise InputError(_NO_SHEETS)
         episodes = _episodes(records, dt, split=split, fill=fill)

@@ -1,6 +1,5 @@
-"""The columns of a pandas DataFrame, with its index as their time."""
+"""The columns of a DataFrame that `read_data` is asked for, with its index as their time."""
 
-import sys
 import warnings
 from typing import Any
 
@@ -13,12 +12,7 @@ from pykoopctl.files.data.columns import Column, Key, Log, Request, locate, refu
 from pykoopctl.files.data.timing.timestamps import are_timestamps, packed, seconds
 
 
-def is_dataframe(value: object) -> bool:
-    """Tell a DataFrame without importing pandas, which whoever has one has already done."""
-    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
-
-
-def read_dataframe(frame: Any, request: Request, *, timed_by_index: bool) -> Log:
+def read_data_frame(frame: Any, request: Request, *, timed_by_index: bool) -> Log:
     """Convert the columns that `request` asks for; a named index counts as one more column."""
     index = frame.index
     levels = [index.get_level_values(k) for k, name in enumerate(index.names) if name is not None]
