@@ -8,6 +8,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.errors import InputError, KoopmanError
+from pykoopctl.identification.data.clock_resolution import tick_of
 from pykoopctl.identification.data.data_frames import is_data_frame
 from pykoopctl.models.frame import Frame
 from pykoopctl.plotting.responses import Response
@@ -100,16 +101,7 @@ def read_signals(
     timepts: Any, inputs: Any, names: tuple[str, ...], dt: Timebase
 ) -> tuple[Array, Array]:
     """Return checked times (times,) and inputs (inputs, times)."""
-    t = checks.real_array(timepts, "timepts")
-    if t.ndim != 1 or len(t) < 2:
-        raise InputError("timepts must be a list of at least two times, such as np.arange(50).")
-    steps = np.diff(t)
-    step = steps.mean() if dt is True or not dt else dt
-    if step <= 0 or not np.allclose(steps, step, rtol=1e-6, atol=0):
-        apart = "evenly spaced and rising" if dt is True or not dt else f"dt={dt:g} apart"
-        raise InputError(
-            f"timepts must be {apart}, but its steps run from {steps.min():g} to {steps.max():g}."
-        )
+    t = _even_times(timepts, dt)
     u = checks.real_array(0.0 if inputs is None and not names else inputs, "inputs")
     if u.ndim == 0 or u.shape == (len(names),):
         return t, np.broadcast_to(u, (len(t), len(names))).T.copy()
@@ -119,6 +111,27 @@ def read_signals(
             f"{checks.listing(names)} and a column for each time, not {u.shape}."
         )
     return t, np.atleast_2d(u)
+
+
+def _even_times(timepts: Any, dt: Timebase) -> Array:
+    """Return the times, made even if only their precision kept them from it."""
+    t = checks.real_array(timepts, "timepts")
+    if t.ndim != 1 or len(t) < 2:
+        raise InputError("timepts must be a list of at least two times, such as np.arange(50).")
+    steps, tick, any_step = np.diff(t), tick_of(t), dt is True or not dt
+    step = steps.mean() if any_step else dt
+    if step > 0 and np.allclose(steps, step, rtol=1e-6, atol=0):
+        return t
+    # With more room than this, a missed sample could pass for rounding.
+    rounding = min(2 * tick, 0.4 * step)
+    if step > 0 and np.allclose(steps, step, rtol=1e-6, atol=rounding):
+        return t[0] + step * np.arange(len(t))
+    apart = "evenly spaced and rising" if any_step else f"dt={dt:g} apart"
+    coarse = f" Their precision rounds them to {tick:g}: count from zero, in float64."
+    raise InputError(
+        f"timepts must be {apart}, but its steps run from {steps.min():g} to {steps.max():g}."
+        + coarse * bool(0 < 0.2 * step < tick)
+    )
 
 
 def require_finite(states: Array, t: Array, what: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
+from pykoopctl.identification.data.clock_resolution import plainest, tick_of
 from pykoopctl.identification.data.data_frames import is_data_frame, responses_in
 
 _JITTER = 0.25
@@ -130,7 +131,9 @@ def sampling_time(episodes: Sequence[Episode]) -> float:
             f"The episodes have sampling times from {min(means):g} to {max(means):g}. Resample "
             "them to one."
         )
-    return float(f"{dt:.12g}")
+    # The rounding of an episode's first and last time is all that enters its mean step.
+    rounding = sum(tick_of(t) for _, t in timed if np.ptp(np.diff(t)))
+    return plainest(float(f"{dt:.12g}"), rounding / sum(len(t) - 1 for _, t in timed))
 
 
 def in_episode(index: int, count: int) -> str:

@@ -9,6 +9,7 @@ from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.files.data.columns import Column, Log
 from pykoopctl.files.data.timing.time_steps import JITTER
+from pykoopctl.identification.data.clock_resolution import is_single_precision, plainest, tick_of
 
 
 def unrounded(log: Log) -> Log:
@@ -21,8 +22,7 @@ def unrounded(log: Log) -> Log:
         short, long = float(steps.min()), float(steps.max())
         if not 1e-9 * abs(long) < long - short < math.inf or times[-1] <= times[0]:
             return log
-        single = all((t.astype(np.float32) == t).all() for t in (times[-20:], times))
-    if single and (times % 1).any():
+    if is_single_precision(times):
         return _from_single_precision(log, short, long)
     if short < 0 or long - short <= JITTER * short or not _alternate_evenly(steps, short, long):
         return log
@@ -41,13 +41,12 @@ def unrounded(log: Log) -> Log:
 
 def _from_single_precision(log: Log, short: float, long: float) -> Log:
     label, times = log.columns["time"][0]
-    tick = float(np.spacing(np.float32(np.abs(times).max())))
+    tick = tick_of(times)
     count = np.arange(len(times)) - (len(times) - 1) / 2
     step = float(count @ (times - times.mean()) / (count @ count))
     # With a coarser tick, a missed sample could pass for rounding.
     if tick <= 0.4 * step and np.ptp(times - step * count) <= min(2 * tick, 0.5 * step):
-        nearby = (float(f"{step:.{digits}g}") for digits in range(1, 18))
-        return _with_step(log, next(s for s in nearby if abs(s - step) * len(times) <= 2 * tick))
+        return _with_step(log, plainest(step, 2 * tick / len(times)))
     if tick > JITTER * step and long - short > JITTER * step:
         raise InputError(
             f"{label} is in single precision, which rounds its times to {tick:g}: too coarse for "
