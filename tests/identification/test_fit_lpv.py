@@ -10,6 +10,7 @@ from scipy import signal
 
 import pykoopctl as kc
 from tests.identification.data import excited, filtered, measured
+from tests.stand_ins import logged, marked
 
 BILINEAR = kc.plant(
     {"a": "0.5*a + (1 + 0.2*b)*u - 0.1*a*w", "b": "0.3*a + w + 0.2*a*u"}, inputs=["u", "w"], dt=0.5
@@ -83,6 +84,14 @@ def test_the_region_of_a_model_with_feedthrough_is_in_its_own_state():
     lpv = kc.fit_lpv(measured(y, u), feedthrough=True)
     state = y - 2 * (u - lpv.operating_point.inputs)
     assert_allclose(kc.data_region(measured(y, u), model=lpv).bounds["y"], [min(state), max(state)])
+
+
+def test_outputs_are_not_taken_for_the_states_of_an_identified_model():
+    plant = marked({"x1": "0.5*x1 + u"}, {"y": "20 + 3*x1"})
+    log, lpv = logged(plant, [0.0], 20)[0], kc.lift(plant)
+    for model in plant, lpv, lpv.frozen([0], [0]):
+        with pytest.raises(kc.KoopmanError, match=r"states are not in the data.*fit\.region"):
+            kc.data_region(log, model=model)
 
 
 def oversampled(noise):

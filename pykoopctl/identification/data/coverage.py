@@ -1,5 +1,6 @@
 """The region that data cover."""
 
+import control as ct
 import numpy as np
 
 from pykoopctl import checks
@@ -8,6 +9,7 @@ from pykoopctl.identification.data.records import chunks, read_record, record_fo
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.models.plant import provenance_of
 from pykoopctl.models.regions import Box, box
 from pykoopctl.typing import Data
 
@@ -27,7 +29,8 @@ def data_region(
     delays : int
         As for `edmd`: the box then names the delayed signals too.
     model : KoopmanLPV or KoopmanStateSpace, optional
-        Take the names, the delays and any feedthrough from this model.
+        Take the names, the delays and any feedthrough from this model. The results of `identify`
+        have states of their own, and so come with their region.
     margin : float
         Widen each range at both ends by this share of its length.
 
@@ -41,6 +44,11 @@ def data_region(
     margin = checks.positive(margin, "margin", or_zero=True)
     if model is None:
         record = read_record(data, delays)
+    elif _is_identified(model):
+        raise InputError(
+            "This model comes from identify(), so its states are not in the data. The box that "
+            "its data cover is fit.region, which a saved plant keeps as plant.region."
+        )
     elif not isinstance(model, KoopmanLPV | KoopmanStateSpace):
         raise InputError(f"model must be a Koopman model, not a {type(model).__name__}.")
     elif delays not in (0, frame_of(model).delays):
@@ -54,3 +62,11 @@ def data_region(
         lower, upper = np.minimum(lower, points.min(axis=1)), np.maximum(upper, points.max(axis=1))
     extra = margin * (upper - lower)
     return box(dict(zip(names, np.column_stack([lower - extra, upper + extra]), strict=True)))
+
+
+def _is_identified(model: object) -> bool:
+    """Tell the result of `identify`, its plant, and every model that was made from that."""
+    if isinstance(model, KoopmanLPV | KoopmanStateSpace):
+        return frame_of(model).provenance is not None
+    plant = getattr(model, "plant", model)
+    return isinstance(plant, ct.NonlinearIOSystem) and provenance_of(plant) is not None
