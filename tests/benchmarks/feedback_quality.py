@@ -1,4 +1,4 @@
-"""Judge optimal_feedback by simulation, and print the tables of docs/which-model.md.
+"""Judge optimal_feedback by simulation, and print the tables of docs/gallery.md.
 
     python -m tests.benchmarks.feedback_quality costs
     python -m tests.benchmarks.feedback_quality basins [case ...]
