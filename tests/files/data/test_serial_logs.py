@@ -55,11 +55,22 @@ def test_a_stamp_counts_as_cells_only_between_spaces(read_text):
 
 @pytest.mark.parametrize("form", ["7,{u},{y}", "k:7,u:{u},y:{y}", "7 {u} {y}"])
 def test_a_capture_may_stop_anywhere_in_a_line(read_text, form):
-    line = form.format(u=2, y="11.50")
+    above, line, options = log(form) * 8, form.format(u=2, y="11.50"), {"inputs": 1, "outputs": 2}
     for length in range(3, len(line)):
-        with pytest.warns(KoopmanWarning, match="Row 6 is cut short"):
-            assert read_text(log(form) + line[:length], inputs=1, outputs=2, dt=1).y.tolist() == [Y]
-    assert read_text(log(form) + line, inputs=1, outputs=2, dt=1).y.tolist() == [[*Y, 11.5]]
+        with pytest.warns(KoopmanWarning, match="Row 41 is cut short"):
+            assert read_text(above + line[:length], **options).y.tolist() == [Y * 8]
+    assert read_text(above + line, **options).y.tolist() == [[*Y * 8, 11.5]]
+
+
+@pytest.mark.parametrize(("first", "count"), [(0.5, 4), (0.25, 100)])
+def test_a_typed_column_keeps_a_last_number_with_fewer_decimals(read_text, first, count):
+    y = [*(first + k for k in range(count)), 4]
+    assert read_text("u,y" + "".join(f"\n1,{value}" for value in y)).y.tolist() == [y]
+
+
+def test_a_last_number_that_may_be_cut_is_kept_with_a_warning(read_text):
+    with pytest.warns(KoopmanWarning, match="Row 7 ends in '12'"):
+        assert read_text(log("{u},{y}", above=["u,y"]) + "2,12").y.tolist() == [[*Y, 12]]
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,9 @@ from pykoopctl.files.data.columns import Log, Request
 from pykoopctl.files.data.headers import Table, find_table, leading
 from pykoopctl.files.data.tables import ChosenColumns
 from pykoopctl.files.data.text.bulk_reading import read_body
+from pykoopctl.files.data.text.cut_lines import without_cut_lines
 from pykoopctl.files.data.text.decoding import count_of
-from pykoopctl.files.data.text.row_widths import RowWidths, without_cut_lines
+from pykoopctl.files.data.text.row_widths import RowWidths
 from pykoopctl.files.data.text.splitting import find_separator, lines_of, rows_of
 
 _NO_SAMPLE = re.compile(rb"\n(?=[ \t\r,;]*[\n#%])")
