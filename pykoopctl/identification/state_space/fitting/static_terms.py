@@ -19,6 +19,7 @@ SHAPES = {
     "fifth power": "{z}^5",
     "tanh": "tanh({a}*{z})",
     "kink": "sqrt({z}^2 + {a}^2 + 1e-6)",
+    "saturation": "min(max({z}, -{a}), {a})",
     "sine": "sin({a}*{z})",
 }
 

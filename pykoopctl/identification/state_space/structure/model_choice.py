@@ -1,8 +1,9 @@
 """The whole search: on long runs, on short ones where those fail, and at last on all the data."""
 
-import itertools
 import math
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from pykoopctl.identification.state_space.fitting.budget import Budget
 from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit, descended
@@ -13,6 +14,7 @@ from pykoopctl.identification.state_space.fitting.transfer import (
     transferred,
 )
 from pykoopctl.identification.state_space.structure.brief import Brief
+from pykoopctl.identification.state_space.structure.integrators import Rates
 from pykoopctl.identification.state_space.structure.linear_search import linear_fits
 from pykoopctl.identification.state_space.structure.nonlinear_search import nonlinear_fits
 from pykoopctl.identification.state_space.structure.ranking import ranked
@@ -25,6 +27,8 @@ POOR = 0.3
 _GROWTH = 4.0
 #: Errors pile up if short runs leave less than this share of them.
 _PILING_UP = 0.3
+#: Errors that are correlated over fewer samples are taken for noise.
+_WHITE = 3
 #: The last fit, on all data, holds at most this many derivatives.
 _MOST_VALUES = 25_000_000
 
@@ -90,32 +94,44 @@ def _nonlinear(
     short = replace(brief, horizon=max(2 * brief.log.pace_of_response, 30))
     if math.isfinite(brief.horizon) or linear[0].runs.longest < 4 * short.horizon:
         return brief, linear, nonlinear_fits(linear, brief, budget)
-    left = restarted(linear[0], short.horizon).error / linear[0].error
-    if left < (2 if linear[0].lasting_modes else 1) * _PILING_UP:
-        local, found, fits = _from_short_runs(brief, short, budget.part(0.7))
-        fits = nonlinear_fits(linear, brief, budget, known=fits)
-    else:
+    left = restarted(linear[0], short.horizon).errors / linear[0].errors
+    piling = np.flatnonzero(left < (2 if linear[0].lasting_modes else 1) * _PILING_UP)
+    fits, local = [], []
+    if not len(piling):
         fits = nonlinear_fits(linear, brief, budget.part(0.7 if linear[0].error > POOR else 1.0))
         best = ranked([*linear, *fits])[0]
-        if budget.spent or best.error < POOR / 2 or best.memory < 3:
+        if budget.spent or best.error < POOR / 2 or best.memory < _WHITE:
             return brief, linear, fits
-        local, found, longer = _from_short_runs(brief, short, budget)
-        fits += longer
-    best, rival = ranked([*linear, *fits])[0], ranked([*local, *found])[0]
-    if rival.error < 0.4 * min(local[0].error, restarted(best, short.horizon).error):
-        return short, local, found
+    elif (brief.order or math.inf) > len(piling):
+        local = _from_rates(short, piling, budget.part(0.35))
+    if not local or ranked(local)[0].memory >= _WHITE:
+        local = ranked([*linear_fits(short, budget.part(0.15)), *local])
+        known = [fit for fit in local if fit.system.terms]
+        seeds = [fit for fit in local if not fit.system.terms]
+        local = [*seeds, *nonlinear_fits(seeds, short, budget.part(0.7), known)]
+    local = ranked(local)
+    seeds, found = ([fit for fit in local if bool(fit.system.terms) == b] for b in (False, True))
+    for fit in found[:2] + seeds[:1]:
+        if longer := lengthened(fit, brief.runs(fit.runs.dead_time), budget):
+            (fits if fit.system.terms else linear).append(descended(longer, 30, budget))
+    linear = ranked(linear)
+    fits = nonlinear_fits(linear, brief, budget, fits) if len(piling) else fits
+    best = restarted(ranked([*linear, *fits])[0], short.horizon)
+    if local[0].merit < seeds[0].merit - 0.5 and local[0].error < 0.4 * best.error:
+        return short, seeds, found
     return brief, linear, fits
 
 
-def _from_short_runs(
-    brief: Brief, short: Brief, budget: Budget
-) -> tuple[list[ShootingFit], list[ShootingFit], list[ShootingFit]]:
-    """Return the linear and the nonlinear fits on short runs, and the best of those on long."""
-    local = linear_fits(short, budget.part(0.2))
-    found = nonlinear_fits(local, short, budget.part(0.8))
-    winners = itertools.takewhile(lambda fit: fit.system.terms, ranked([*local, *found])[:2])
-    longer = [lengthened(fit, brief.runs(fit.runs.dead_time), budget) for fit in winners]
-    return local, found, [descended(fit, 30, budget) for fit in longer if fit]
+def _from_rates(short: Brief, outputs: np.ndarray, budget: Budget) -> list[ShootingFit]:
+    """Return the best linear and nonlinear fits of these outputs' rates, with integrators added."""
+    rates = Rates.of(short.log, outputs)
+    order = short.order and short.order - len(outputs)
+    direct = None if len(outputs) == len(short.log.y) else short.feedthrough
+    brief = replace(short, log=rates.log, order=order, feedthrough=direct, horizon=math.inf)
+    linear = linear_fits(brief, budget.part(0.25))
+    best = ranked([*linear, *nonlinear_fits(linear, brief, budget.part(0.8))])[0]
+    fits = [rates.integrated(f, short.runs(f.runs.dead_time)) for f in dict.fromkeys([linear[0], best])]
+    return [descended(fit, 10, budget) for fit in fits if fit] if fits[0] else []
 
 
 def _finished(fit: ShootingFit, brief: Brief, budget: Budget) -> ShootingFit:

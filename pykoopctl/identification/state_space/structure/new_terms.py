@@ -35,7 +35,7 @@ def with_another_term(
     taken: dict[object, int] = {}
     ranked = []
     for j in np.argsort(merits.min(axis=0)):
-        kind = terms[j].shapes, terms[j].is_product
+        kind = terms[j].shapes, terms[j].is_product, terms[j].reads
         taken[kind] = taken.get(kind, 0) + 1
         if "sine" in terms[j].shapes and len(taken) > 2:  # The output is hardly an angle.
             taken[kind] += count
@@ -144,6 +144,7 @@ def _shapes(z: Array) -> list[tuple[str, float, float]]:
         ("cube", -middle, 0.0),
         *(("kink", -place, 0.2 * spread) for place in places),
         *(("tanh", -place, 3 / spread) for place in places),
+        *(("saturation", -(a + b) / 2, (b - a) / 2) for a, b in (places[[0, -1]], places[[1, -2]])),
         ("tanh", -places[2], 1 / spread),
         ("tanh", -places[2], 12 / spread),
     ]

@@ -112,7 +112,7 @@ class _Search:
         moves: list[ShootingFit | None] = []
         if sum(len(term.shapes) + 1 for term in system.terms) < log.most_forms:
             moves += with_another_shape(screen, 3)
-            moves += with_another_term(screen, 4 if system.terms else 6, log.radians, self._rng)
+            moves += with_another_term(screen, 5 if system.terms else 8, log.radians, self._rng)
         if system.terms:
             free = self.brief.feedthrough is None and len(log.u) > 0
             moves += self._likeliest(fit, widened(system, free))
