@@ -13,7 +13,8 @@ from pykoopctl.identification.state_space.fitting.levenberg_marquardt import Sho
 from pykoopctl.identification.state_space.fitting.normal_equations import residuals
 from pykoopctl.identification.state_space.fitting.static_terms import StaticTerm
 from pykoopctl.identification.state_space.preparation import Prepared
-from pykoopctl.identification.state_space.structure.model_choice import POOR, Choice
+from pykoopctl.identification.state_space.structure.horizons import POOR
+from pykoopctl.identification.state_space.structure.model_choice import Choice
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.regions import Box
 from pykoopctl.plotting.time_series import plot_validation

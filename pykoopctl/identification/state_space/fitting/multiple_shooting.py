@@ -49,7 +49,7 @@ class Stretches:
             for r in self
         ]
         edges = np.unique(np.concatenate(pieces).astype(int))
-        return replace(self, edges=edges, are_short=len(edges) > len(self.edges))
+        return replace(self, edges=edges, are_short=self.are_short or len(edges) > len(self.edges))
 
 
 def simulated(system: LureSystem, runs: Stretches, guess: Array, rounds: int = 12) -> Array | None:

@@ -66,6 +66,13 @@ def lengthened(fit: ShootingFit, whole: Stretches, budget: Budget) -> ShootingFi
     return fit
 
 
+def unstuck(fit: ShootingFit, budget: Budget) -> ShootingFit:
+    """Fit on much shorter runs and come back, which frees a run that has taken a wrong turn."""
+    pieces = descended(restarted(fit, max(fit.runs.longest / 8, 10)), 10, budget)
+    back = lengthened(pieces, fit.runs, budget)
+    return back if back and back.error < fit.error else fit
+
+
 def _surroundings(runs: Stretches) -> Array:
     lengths, both = np.diff(runs.edges), np.vstack([runs.u, runs.y])
     first, last = np.repeat(runs.edges[:-1], lengths), np.repeat(runs.edges[1:] - 1, lengths)

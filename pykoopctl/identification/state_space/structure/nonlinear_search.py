@@ -1,7 +1,7 @@
 """A best-first search over nonlinear terms, and over the order once they are in."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +13,7 @@ from pykoopctl.identification.state_space.fitting.levenberg_marquardt import (
     raced,
 )
 from pykoopctl.identification.state_space.fitting.lure_system import LureSystem
+from pykoopctl.identification.state_space.fitting.transfer import unstuck
 from pykoopctl.identification.state_space.structure.brief import SEARCHED_ORDER, Brief
 from pykoopctl.identification.state_space.structure.new_terms import (
     with_a_shape_swapped,
@@ -33,16 +34,16 @@ _SEEDS = 5
 _HEATS = ((99, 3), (5, 5), (3, 10), (1, 40))
 
 
-def nonlinear_fits(
-    linear: list[ShootingFit], brief: Brief, budget: Budget, known: Sequence[ShootingFit] = ()
-) -> list[ShootingFit]:
-    """Return the `known` nonlinear fits, and those that won a round, as they were found.
+def nonlinear_fits(known: list[ShootingFit], brief: Brief, budget: Budget) -> list[ShootingFit]:
+    """Return the `known` fits, and then the nonlinear ones that won a round, as they were found.
 
-    A nonlinearity disguises the order, so the search starts from several `linear` fits, which
-    come best first.
+    A nonlinearity disguises the order, so the search starts from several linear fits, unless a
+    known one is far ahead of them.
     """
-    search, first = _Search(brief, budget, [*linear, *known], list(known)), budget.part(0.35)
-    seeds = _seeds(linear) if ranked(search.fits)[0] is linear[0] else []
+    linear = ranked([fit for fit in known if not fit.system.terms])
+    search = _Search(brief, budget, list(known), [fit for fit in known if fit.system.terms])
+    first = budget.part(0.35)
+    seeds = _seeds(linear) if ranked(known)[0].merit > linear[0].merit - 0.5 else []
     heirs = [found[0] for seed in seeds if (found := search.expand(seed, first))]
     second = budget.part(0.3)
     for heir in sorted(heirs, key=lambda fit: fit.merit)[:3]:
@@ -56,7 +57,7 @@ def nonlinear_fits(
         search.expand(waiting[0], budget)
         record, best = best.merit, ranked(search.fits)[0]
         idle = 0 if best.merit < record - 0.005 else idle + 1
-    return search.fits[len(linear) :]
+    return search.fits
 
 
 def _seeds(linear: list[ShootingFit]) -> list[ShootingFit]:
@@ -98,6 +99,8 @@ class _Search:
         work = self.budget.work
         winners = raced(self._neighbours(fit.normalised()), self.budget, _HEATS)[:3]
         if winners and winners[0].promise < fit.promise - 0.2:
+            if fit.runs.are_short and winners[0].memory > 2:
+                winners[0] = unstuck(winners[0], self.budget)
             winners[0] = self.brief.with_best_dead_time(winners[0], self.budget)
         allowance.work -= work - self.budget.work
         new = [w for w in winners if w.system.terms and not any(_alike(w, f) for f in self.fits)]

@@ -28,7 +28,8 @@ def _casts_doubt(simpler: ShootingFit, fit: ShootingFit) -> bool:
     """Tell whether the fit's gain could be luck, and its innovations do not speak for it."""
     more = fit.complexity - simpler.complexity
     luck = min(_LUCK * more * simpler.memory / fit.runs.y.size, 1.0)
-    return more > 0 and simpler.information < fit.information and simpler.merit < fit.merit + luck
+    gain = min(simpler.merit - fit.merit, simpler.promise - fit.promise)
+    return more > 0 and simpler.information < fit.information and gain < luck
 
 
 def _is_bounded(fit: ShootingFit, rivals: list[ShootingFit]) -> bool:

@@ -1,0 +1,84 @@
+"""On runs of which length to search: whole episodes if they can be followed, else short ones."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pykoopctl.identification.state_space.fitting.budget import Budget
+from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit, descended
+from pykoopctl.identification.state_space.fitting.lure_system import growth_of
+from pykoopctl.identification.state_space.fitting.transfer import lengthened, restarted
+from pykoopctl.identification.state_space.structure.brief import Brief
+from pykoopctl.identification.state_space.structure.integrators import from_rates
+from pykoopctl.identification.state_space.structure.linear_search import linear_fits
+from pykoopctl.identification.state_space.structure.nonlinear_search import nonlinear_fits
+from pykoopctl.identification.state_space.structure.ranking import ranked
+
+#: An error of this share of the spread is a poor fit.
+POOR = 0.3
+#: An unstable plant is fitted on runs over which it grows by e to this power.
+_GROWTH = 4.0
+#: Errors pile up if short runs leave less than this share of them.
+_PILING_UP = 0.3
+#: Errors that are correlated over fewer samples are taken for noise.
+_WHITE = 3
+
+
+def linear_stage(brief: Brief, budget: Budget) -> tuple[Brief, list[ShootingFit], float | None]:
+    """Fit whole episodes and, if the plant may be unstable, runs over which it grows little.
+
+    Return the brief that serves better, its fits, and a horizon if that choice was a close one.
+    """
+    longest = brief.runs(brief.least_dead_time).longest
+    rate = max(subspace.growth for subspace in brief.subspaces(brief.least_dead_time))
+    if rate * longest < 2 * _GROWTH or math.isfinite(brief.horizon):
+        return brief, linear_fits(brief, budget), None
+    stable = linear_fits(brief, budget.part(0.4))
+    short = replace(brief, horizon=round(max(_GROWTH / rate, 12)))
+    free = linear_fits(short, budget)
+    growth = growth_of(free[0].system.A) * longest
+    advantage = restarted(stable[0], short.horizon).error / free[0].error
+    if growth < 1.5 * _GROWTH or advantage < 1.5:
+        return brief, stable, None
+    # An integrator under a disturbance looks slightly unstable too, on a short log.
+    if growth < 12 * _GROWTH and advantage < 20:
+        return brief, stable, short.horizon
+    return short, free, None
+
+
+def nonlinear_stage(
+    brief: Brief, linear: list[ShootingFit], budget: Budget
+) -> tuple[Brief, list[ShootingFit]]:
+    """Return the brief whose runs serve best, and all fits on them, the `linear` ones too.
+
+    If the errors of a linear model pile up, as with an integrator or a rotor, whole runs tell
+    little of which term is missing. The search then works on short runs, and what it finds there
+    is fitted to ever longer ones. Short runs are also the last resort after a poor result.
+    """
+    short = replace(brief, horizon=max(2 * brief.log.pace_of_response, 30))
+    if math.isfinite(brief.horizon) or linear[0].runs.longest < 4 * short.horizon:
+        return brief, nonlinear_fits(linear, brief, budget)
+    left = restarted(linear[0], short.horizon).errors / linear[0].errors
+    piling = np.flatnonzero(left < (2 if linear[0].lasting_modes else 1) * _PILING_UP)
+    fits, local = list(linear), []
+    if not len(piling):
+        fits = nonlinear_fits(linear, brief, budget.part(0.7 if linear[0].error > POOR else 1.0))
+        best = ranked(fits)[0]
+        if budget.spent or best.error < POOR / 2 or best.memory < _WHITE:
+            return brief, fits
+    elif (brief.order or math.inf) > len(piling):
+        local = from_rates(short, piling, budget.part(0.35))
+    local = local or linear_fits(short, budget.part(0.2))
+    if ranked(local)[0].memory >= _WHITE:
+        local = nonlinear_fits(local, short, budget.part(0.7))
+
+    order = ranked(local)
+    plain = next(fit for fit in order if not fit.system.terms)
+    for fit in dict.fromkeys([*order[:2], plain]):
+        if longer := lengthened(fit, brief.runs(fit.runs.dead_time), budget):
+            fits.append(descended(longer, 30, budget))
+    followed = restarted(ranked(fits)[0], short.horizon)
+    if order[0].merit < plain.merit - 0.5 and order[0].error < 0.4 * followed.error:
+        return short, local
+    return brief, nonlinear_fits(fits, brief, budget) if len(piling) else fits
