@@ -4,9 +4,7 @@ from dataclasses import dataclass, replace
 
 from pykoopctl.identification.state_space.fitting.budget import Budget
 from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit, descended
-from pykoopctl.identification.state_space.fitting.transfer import (
-    transferred,
-)
+from pykoopctl.identification.state_space.fitting.transfer import transferred
 from pykoopctl.identification.state_space.structure.brief import Brief
 from pykoopctl.identification.state_space.structure.horizons import linear_stage, nonlinear_stage
 from pykoopctl.identification.state_space.structure.ranking import ranked
