@@ -20,6 +20,7 @@ _SETTING = re.compile(
     r"|position|frequency|delay|resolution|coupling|version|date|baud)\b",
     re.I,
 )
+_LEFT_OUT = "Row {} holds text, so it is not read as a sample."
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,12 @@ class Table:
     def position(self, key: Key) -> int:
         """Return the position of the column that `key` stands for."""
         return locate(key, self.naming(key))
+
+    def left_out(self, chosen: list[int]) -> list[str]:
+        """Return a note if the row above the data has a value in each of the `chosen` columns."""
+        rows = [row for row in self.above[-1:] if row != self.header and row.values]
+        rows = [row for row in rows if not row.names[0].endswith((":", "="))]
+        return [_LEFT_OUT.format(row.number) for row in rows if set(chosen) <= set(row.places)]
 
 
 def leading(rows: Iterator[Row]) -> list[Row]:
@@ -103,7 +110,7 @@ def find_table(head: list[Row], wanted: list[str]) -> Table | None:
         start, doubtful = doubtful[0], []
     while _is_caption(head[start]):
         start += 1
-    notes = [f"Row {head[k].number} holds text, so it is not read as a sample." for k in doubtful]
+    notes = [_LEFT_OUT.format(head[k].number) for k in doubtful]
     return Table(header, [row for row in head[start:] if not row.comment], head[:start], notes)
 
 

@@ -99,7 +99,8 @@ class ChosenColumns:
         for name in filter(self._is_setting, map(str, self.request.keys["dt"])):
             value = list(self._settings.values())[locate(name, list(self._settings), "setting")]
             columns["dt"] = [Column(name, np.array([value]))]
-        notes = self.table.notes + _doubts_of_numbered_header(self.table)
+        notes = self.table.notes + self.table.left_out(self.positions)
+        notes += _doubts_of_numbered_header(self.table)
         return Log(columns, [*names, *self._settings], rows, restarts=self._restarts, notes=notes)
 
     def _is_setting(self, name: str) -> bool:

@@ -89,6 +89,8 @@ def test_a_stated_step_that_is_not_used_is_pointed_out(read_text):
 def test_a_first_row_that_may_be_a_setting_is_pointed_out(read_text):
     with pytest.warns(KoopmanWarning, match="Row 1 holds text"):
         assert read_text("x-axis,1,3\n" + PLAIN, inputs=1, outputs=2, dt=1).y.tolist() == [Y]
+    with pytest.warns(KoopmanWarning, match="Row 2 holds text"):
+        assert read_text("t,u,y\noffset,1,3\n" + PLAIN, dt=1).y.tolist() == [Y]
 
 
 @pytest.mark.parametrize(

@@ -122,6 +122,13 @@ def test_single_precision_gives_the_step_that_was_meant(read, start, step):
         read(times[:500] + times[501:])
 
 
+def test_exact_times_with_a_gap_are_not_taken_for_rounded_ones(read):
+    episodes = read(5e6 + np.r_[0:6, 7:12] / 2, split=True)
+    assert [episode.time.tolist() for episode in episodes] == [
+        [k / 2 for k in range(count)] for count in (6, 5)
+    ]
+
+
 def test_gaps_that_may_come_of_rounding_are_pointed_out(read):
     with pytest.warns(KoopmanWarning, match="rounded.*dt=0.00111"):
         read(np.round(np.arange(200) / 900, 3), split=True)

@@ -11,6 +11,9 @@ from pykoopctl.files.data.columns import Column, Log
 from pykoopctl.files.data.timing.time_steps import JITTER
 from pykoopctl.identification.data.clock_resolution import is_single_precision, plainest, tick_of
 
+#: Fewer odd steps than this are gaps, and no sign of rounding.
+_RHYTHM = 5
+
 
 def unrounded(log: Log) -> Log:
     """Return the log with even times, if rounding explains all that is uneven in its own."""
@@ -47,7 +50,10 @@ def _from_single_precision(log: Log, short: float, long: float) -> Log:
     # With a coarser tick, a missed sample could pass for rounding.
     if tick <= 0.4 * step and np.ptp(times - step * count) <= min(2 * tick, 0.5 * step):
         return _with_step(log, plainest(step, 2 * tick / len(times)))
-    if tick > JITTER * step and long - short > JITTER * step:
+    # Exact times such as 5000000.5 fit into single precision too, and may just have gaps.
+    steps = np.diff(times)
+    uneven = np.count_nonzero(steps != np.median(steps)) >= _RHYTHM
+    if uneven and JITTER * step < min(tick, long - short) and long - short <= 2 * tick:
         raise InputError(
             f"{label} is in single precision, which rounds its times to {tick:g}: too coarse for "
             f"steps of about {step:g}. Pass dt= in place of time=."
@@ -59,7 +65,7 @@ def _alternate_evenly(steps: Array, short: float, long: float) -> bool:
     """Tell whether there are two steps only, the rarer of which comes at even intervals."""
     is_short, is_long = (np.abs(steps - step) < 0.01 * (long - short) for step in (short, long))
     rarer = np.flatnonzero(min(is_short, is_long, key=np.count_nonzero))
-    if len(rarer) < 5 or not (is_short | is_long).all():
+    if len(rarer) < _RHYTHM or not (is_short | is_long).all():
         return False
     intervals = np.diff(rarer)
     ends = max(rarer[0], len(steps) - 1 - rarer[-1])
