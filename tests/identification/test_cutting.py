@@ -89,7 +89,9 @@ def test_the_slow_log_obeys_the_plant_sampled_slowly(factor, hold):
     assert hold == 1 or u.min() <= slow.u.min() <= slow.u.max() <= u.max()
 
 
-@pytest.mark.parametrize(("turn", "lowest"), [(2 * np.pi, -np.pi), (2 * np.pi, 0), (360, 0)])
+@pytest.mark.parametrize(
+    ("turn", "lowest"), [(2 * np.pi, -np.pi), (2 * np.pi, 0), (360, 0), (360, -90)]
+)
 def test_an_angle_is_filtered_across_its_jumps(turn, lowest):
     angle = (turn * (0.003 + np.arange(1000) / 130) - lowest) % turn + lowest
     assert kc.decimate(log(angle), 8).y[0] == pytest.approx(angle[::8])
@@ -97,6 +99,13 @@ def test_an_angle_is_filtered_across_its_jumps(turn, lowest):
 
 def test_a_step_as_high_as_a_turn_is_no_angle():
     assert 1 < kc.decimate(log(2 * np.pi * (np.arange(400) >= 200)), 10).y[0, 20] < 5
+
+
+@pytest.mark.parametrize("levels", [range(8), range(2, 8), range(0, 401, 80)])
+def test_a_staircase_that_falls_by_about_a_turn_keeps_its_levels(levels):
+    u = np.repeat([*levels, *levels], 20)
+    slow = kc.decimate(ct.TimeResponseData(np.arange(len(u)), np.zeros(len(u)), inputs=u), 10)
+    assert slow.u[0] == pytest.approx(u[::10])
 
 
 def test_what_cannot_be_decimated_is_refused():

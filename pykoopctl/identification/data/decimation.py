@@ -27,6 +27,8 @@ from pykoopctl.typing import Data
 #: A filter that reaches this many new samples each way, with this cutoff as a share of the new
 #: Nyquist frequency, is flat up to 0.6 of that frequency and 60 dB down beyond it.
 _REACH, _CUTOFF, _WINDOW = 10, 0.8, ("kaiser", 6.0)
+#: Noise may take a wrapped angle this share of a turn beyond its range.
+_SPILL = 0.05
 
 
 def decimate(data: Data, factor: int) -> ct.TimeResponseData | list[ct.TimeResponseData]:
@@ -92,19 +94,28 @@ def _as_angle(row: Array, thin: Callable[[Array, int], Array], factor: int) -> A
     """Thin out a signal, unwrapped if it wraps."""
     if not (turn := full_turn(row)):
         return thin(row, factor)
-    lowest = turn / 2 * (round((row.min() + row.max()) / turn) - 1)
+    lowest = _middle(row, turn) - turn / 2
     return (thin(np.unwrap(row, period=turn), factor) - lowest) % turn + lowest
 
 
 def full_turn(row: Array) -> float:
-    """Return 2π or 360 if the signal jumps by that much and is otherwise smooth, and else 0."""
+    """Return 2π or 360 if the signal wraps by that much and is otherwise smooth, or else 0."""
     steps = np.abs(np.diff(row))
     for turn in 2 * np.pi, 360.0:
+        if np.ptp(row) > (1 + 2 * _SPILL) * turn:
+            continue
         jumps = steps > turn / 2
         usual = steps[~jumps].max(initial=0)
         if jumps.any() and 0 < usual < turn / 4 and np.abs(steps[jumps] - turn).max() <= 2 * usual:
             return turn
     return 0.0
+
+
+def _middle(row: Array, turn: float) -> float:
+    """Return the middle of the range into which an angle is wrapped: mostly 0 or half a turn."""
+    middle = float(row.min() + row.max()) / 2
+    usual = turn / 2 * round(2 * middle / turn)
+    return usual if np.abs(row - usual).max() <= (0.5 + _SPILL) * turn else middle
 
 
 def _sampled(row: Array, factor: int) -> Array:
