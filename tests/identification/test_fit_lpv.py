@@ -114,6 +114,14 @@ def test_delays_do_not_inflate_the_bound(delays, tmp_path):
     assert model.certificate.verify()
 
 
+def test_naming_the_observables_gives_the_plain_bilinear_model():
+    data = oversampled(1e-3)
+    lpv = kc.fit_lpv(data, delays=2, scheduling=list(kc.fit_lpv(data, delays=2).observables))
+    near, far, farther = (lpv.B(size * np.eye(5)[0], [0.0]) for size in (0, 50, 100))
+    assert_allclose(farther - far, far - near, atol=1e-12)
+    assert abs(far - near)[0, 0] > 0.01
+
+
 def test_an_exact_fit_with_delays_stays_bilinear_far_from_the_data():
     law = {"y": "1.6*y - 0.65*w + (0.05 + 0.1*(y - w))*u", "w": "y"}
     plant = kc.plant(law, inputs=["u"], dt=True)
