@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,16 +10,8 @@ import numpy as np
 
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
-from pykoopctl.identification.data.data_frames import lacks_time
-from pykoopctl.identification.data.episodes import (
-    Episode,
-    episodes_of,
-    in_episode,
-    listed,
-    pick,
-    sampling_time,
-)
-from pykoopctl.identification.data.records import Record, require_timebase, usable
+from pykoopctl.identification.data.episodes import Episode, episodes_of, pick
+from pykoopctl.identification.data.records import Record, joined, require_timebase, time_base
 from pykoopctl.identification.data.snapshots import Snapshots, snapshots
 from pykoopctl.models.frame import Frame
 from pykoopctl.simulation.hidden_state import HiddenState
@@ -39,24 +31,16 @@ class History:
     def of(simulator: Simulator, data: Any) -> "History":
         frame, episodes = simulator.frame, _episodes(simulator.frame, data)
         hidden = not _holds_state(simulator, episodes[0])
-        measured = frame.outputs if hidden else frame.measured
-        y, u = [], []
-        for i, episode in enumerate(episodes):
-            where = in_episode(i, len(episodes))
-            groups = [episode.outputs] if hidden else [episode.states, episode.outputs]
-            y.append(usable(pick(measured, groups, f"measured signals{where}"), measured, where))
-            rows = pick(frame.inputs, [episode.inputs], f"inputs{where}")
-            u.append(usable(rows, frame.inputs, where))
-        edges = np.cumsum([0, *(len(episode.t) for episode in episodes)])
-        dt = sampling_time(episodes) if edges[-1] > 1 else simulator.dt
-        if dt == 1 and all(map(lacks_time, listed(data))):
-            dt = True
-        record = Record(
-            np.hstack(y), np.hstack(u), measured, frame.inputs, dt, edges, not hidden, frame.delays
-        )
+        dt = simulator.dt
+        if sum(len(episode.t) for episode in episodes) > 1:
+            dt = time_base(data, episodes, frame.signals + frame.outputs)
+        if hidden:
+            outputs_only = [episode.without_states() for episode in episodes]
+            record = joined(outputs_only, frame.outputs, frame.inputs, dt)
+        else:
+            record = joined(episodes, frame.measured, frame.inputs, dt)
+            record = record.as_state_of(frame, simulator.D)
         require_timebase(record, simulator.dt)
-        if not hidden and simulator.D.any() and frame.outputs == measured:
-            record = replace(record, feedthrough=(simulator.D, frame.u_op))
         return History(simulator, episodes, record, hidden)
 
     @property

@@ -22,6 +22,7 @@ STAMPS = pd.Timestamp("2024-03-31 01:59:58", tz="Europe/Berlin") + pd.to_timedel
         (pd.DataFrame({"time": T, "u": U, "level": Y}), 0.1, "level"),
         (pd.DataFrame({"y1": Y, "u_pump": U, "Time (s)": T}), 0.1, "y1"),
         (pd.DataFrame({"U": U, "Y": Y}), 1, "Y"),
+        (pd.DataFrame({"T": T, "U": U, "Y": Y}), 0.1, "Y"),
         (pd.DataFrame({"u": U, "y": Y}, index=T), 0.1, "y"),
         (pd.DataFrame({"u": U, "y": Y}, index=STAMPS), 0.1, "y"),
         (pd.DataFrame({"u": U, "y": Y, "t": STAMPS - STAMPS[0]}).convert_dtypes(), 0.1, "y"),
@@ -58,6 +59,18 @@ def test_a_model_finds_its_signals_by_name():
         kc.validate(model, table.drop(columns="pump"))
     with pytest.raises(kc.KoopmanError, match="the data have dt=1"):
         kc.validate(model, table.assign(t=range(60)))
+
+
+def test_a_temperature_is_not_taken_for_the_time():
+    model = kc.edmd(RUN(input_labels=["u"], state_labels=["T"]))
+    assert kc.validate(model, pd.DataFrame({"T": Y, "u": U})).fit == pytest.approx(100)
+    model, table = kc.edmd(RUN(state_labels=["y"], input_labels=["u"])), {"u": U, "y": Y}
+    for other in (
+        pd.DataFrame({"T (K)": 300 + U} | table),
+        pd.DataFrame({"T": 20 + T**2} | table | {"time": T}),
+        pd.DataFrame({"T": 20 + T**2} | table, index=STAMPS),
+    ):
+        assert kc.validate(model, other).fit == pytest.approx(100)
 
 
 @pytest.mark.parametrize(

@@ -26,18 +26,34 @@ def is_data_frame(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
-def lacks_time(table: Any) -> bool:
-    """Tell whether a DataFrame only numbers its rows."""
-    if not is_data_frame(table) or table.index.dtype.kind not in "iu":
-        return False
-    return not any(_TIME.fullmatch(str(name)) for name in (*table.columns, table.index.name))
+def lacks_time(table: Any, signals: Sequence[str]) -> bool:
+    """Tell whether a DataFrame that holds these signals only numbers its rows."""
+    return is_data_frame(table) and _is_numbered(table) and _clock(table, signals) is None
+
+
+def _is_numbered(table: Any) -> bool:
+    return table.index.dtype.kind in "iu" and not _TIME.fullmatch(str(table.index.name))
+
+
+def _names(table: Any) -> list[str]:
+    return [str(label).replace(".", "_") for label in table.columns]
+
+
+def _clock(table: Any, signals: Sequence[str]) -> str | None:
+    """Return the column of times. T counts only if it rises and nothing else gives the time."""
+    names = _names(table)
+    found = [name for name in names if name not in signals and _TIME.fullmatch(name)]
+    if sure := [name for name in found if not re.match(r"T(?![A-Za-z])", name)]:
+        return sure[0]
+    rising = (name for name in found if table.iloc[:, names.index(name)].is_monotonic_increasing)
+    return next(rising, None) if _is_numbered(table) else None
 
 
 def responses_in(
     table: Any, measured: Sequence[str] = (), inputs: Sequence[str] | None = None
 ) -> list[ct.TimeResponseData]:
     """Return a DataFrame's episodes. `measured` and `inputs` are a model's names, if it has any."""
-    names = [str(label).replace(".", "_") for label in table.columns]
+    names = _names(table)
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"Two columns are called {repeated[0]!r}. Give each a name of its own.")
     if not len(table):
@@ -45,7 +61,7 @@ def responses_in(
     columns = {name: table.iloc[:, i] for i, name in enumerate(names)}
     wanted = [] if inputs is None else [*measured, *inputs]
     spare = [name for name in names if name not in wanted]
-    clock = next((name for name in spare if _TIME.fullmatch(name)), None)
+    clock = _clock(table, wanted)
     if measured and inputs is not None and set(names) >= set(wanted):
         roles = {"x": [], "y": list(measured), "u": list(inputs)}
     else:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control as ct
@@ -35,6 +35,9 @@ class Episode:
     states: Traces
     outputs: Traces
     inputs: Traces
+
+    def without_states(self) -> "Episode":
+        return replace(self, states=Traces((), self.states.rows[:0]))
 
 
 def episodes_of(

@@ -77,6 +77,11 @@ class Record:
         past = [rows.take(k - lag, axis=1) for rows in (self.y, self.u) for lag in lags]
         return np.vstack([now, *past])
 
+    def as_state_of(self, frame: Frame, D: Array) -> "Record":
+        """Return the record with the delays and the feedthrough that make up a model's state."""
+        direct = D.any() and frame.outputs == frame.measured
+        return replace(self, delays=frame.delays, feedthrough=(D, frame.u_op) if direct else None)
+
     def spread_over_state(self, y: Array, u: Array) -> Array:
         """Return the state of signals that stay at these values."""
         return np.concatenate([np.tile(y, self.delays + 1), np.tile(u, self.delays)])
@@ -122,9 +127,11 @@ def read_record(
         record = _of_snapshots(data, measured, inputs, from_zero)
     else:
         episodes = responses.episodes_of(data, measured or (), inputs)
-        record = _of_episodes(episodes, measured, inputs)
-        if inputs is not None and record.dt == 1 and all(map(lacks_time, responses.listed(data))):
-            record = replace(record, dt=True)  # Mere rows are as far apart as the model's steps.
+        if inputs is None:
+            dt: Timebase = responses.sampling_time(episodes)
+        else:
+            dt = time_base(data, episodes, [*(measured or ()), *inputs])
+        record = joined(episodes, measured, inputs, dt)
     size = len(record.y) * (delays + 1) + len(record.u) * delays
     if max(size, len(record.u)) > MAX_OBSERVABLES:
         raise InputError(
@@ -145,11 +152,15 @@ def read_record(
 
 def record_for(frame: Frame, D: Array, data: Any) -> Record:
     """Read data as the states and inputs of an existing model."""
-    count = (len(frame.states) - frame.delays * len(frame.inputs)) // (frame.delays + 1)
-    measured = frame.states[:count]
-    record = read_record(data, frame.delays, measured=measured, inputs=frame.inputs)
-    direct = D.any() and frame.outputs == measured
-    return replace(record, feedthrough=(D, frame.u_op)) if direct else record
+    record = read_record(data, frame.delays, measured=frame.measured, inputs=frame.inputs)
+    return record.as_state_of(frame, D)
+
+
+def time_base(data: Any, episodes: list[responses.Episode], signals: Sequence[str]) -> Timebase:
+    """Return the data's step for a model of these signals; mere rows are its steps apart."""
+    dt = responses.sampling_time(episodes)
+    numbered = dt == 1 and all(lacks_time(item, signals) for item in responses.listed(data))
+    return True if numbered else dt
 
 
 def require_timebase(record: Record, dt: Timebase) -> None:
@@ -196,9 +207,13 @@ def _of_snapshots(
     )
 
 
-def _of_episodes(
-    episodes: list[responses.Episode], measured: Sequence[str] | None, inputs: Sequence[str] | None
+def joined(
+    episodes: list[responses.Episode],
+    measured: Sequence[str] | None,
+    inputs: Sequence[str] | None,
+    dt: Timebase,
 ) -> Record:
+    """Put episodes side by side. Signals that are not named are those of the first."""
     first = episodes[0]
     measured = measured or first.states.names or first.outputs.names
     inputs = first.inputs.names if inputs is None else inputs
@@ -213,7 +228,7 @@ def _of_episodes(
         np.hstack(u),
         _legal(measured),
         _legal(inputs),
-        responses.sampling_time(episodes),
+        dt,
         edges=np.cumsum([0, *(len(episode.t) for episode in episodes)]),
         has_states=bool(first.states.names),
     )
