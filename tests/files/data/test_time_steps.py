@@ -122,6 +122,10 @@ def test_single_precision_gives_the_step_that_was_meant(read, start, step):
         read(times[:500] + times[501:])
 
 
+def test_seconds_since_1970_give_the_step_that_was_meant(read):
+    assert read([f"{1.7e9 + k / 10:.1f}" for k in range(600)]).time[1] == 0.1
+
+
 def test_exact_times_with_a_gap_are_not_taken_for_rounded_ones(read):
     episodes = read(5e6 + np.r_[0:6, 7:12] / 2, split=True)
     assert [episode.time.tolist() for episode in episodes] == [

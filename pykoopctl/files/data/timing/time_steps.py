@@ -9,6 +9,7 @@ from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.files.data.columns import Log, Mask, without_unit
+from pykoopctl.identification.data.clock_resolution import plainest
 
 JITTER = 0.25  # of one step from the usual step
 DRIFT = 0.05  # of the mean step, from one part of a file to another, or from dt
@@ -26,7 +27,7 @@ def time_step(records: list[Log], dt: float | str | None) -> float:
     mean = _mean_step(records)
     if dt is None:
         _warn_of_serial_dates(records[0], mean)
-        return float(f"{mean:.12g}")  # 0.1, not 0.10000000000000009
+        return plainest(float(f"{mean:.12g}"), _rounding(records))
     if abs(mean - dt) > DRIFT * dt:
         raise InputError(f"dt is {dt:g}, but the times are {mean:g} apart. Pass only one of them.")
     return dt
@@ -89,6 +90,13 @@ def _mean_step(records: list[Log]) -> float:
             f"{max(means):g}. Resample the data, or save each rate in a file of its own."
         )
     return float(regular.mean())
+
+
+def _rounding(records: list[Log]) -> float:
+    """Return the error that floating point leaves in the mean step, as of seconds since 1970."""
+    times = [record.columns["time"][0].values for record in records]
+    ends = np.abs(np.concatenate([[*own[:1], *own[-1:]] for own in times]))
+    return float(np.spacing(ends[ends < OVERLOAD]).sum()) / sum(map(len, times))
 
 
 def _noise(steps: Array) -> float:
