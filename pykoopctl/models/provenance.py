@@ -36,3 +36,8 @@ def mean_other_states(first: Provenance | None, second: Provenance | None) -> bo
         return False
     own, other = (np.vstack([one.mean, one.covariance]) for one in (first, second))
     return own.shape != other.shape or not np.allclose(own, other, rtol=1e-9, atol=0)
+
+
+def is_whole_fit(value: object) -> bool:
+    """Tell the result of `identify`, which users pass where one of its two models is meant."""
+    return hasattr(value, "plant") and hasattr(value, "lti")

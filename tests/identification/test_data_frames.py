@@ -45,6 +45,15 @@ def test_inputs_are_kept_where_only_the_outputs_are_known():
         assert model.dt is not True
 
 
+def test_a_whole_fit_is_refused_with_the_part_to_pass():
+    table = pd.DataFrame({"u": U, "y": Y})
+    fit = kc.identify(table, order=1, nonlinear=False)
+    with pytest.raises(kc.KoopmanError, match=r"Pass fit\.plant or fit\.lti"):
+        kc.validate(fit, table)
+    with pytest.raises(kc.KoopmanError, match=r"fit\.region"):
+        kc.data_region(table, model=fit)
+
+
 def test_traces_are_episodes():
     steps = ct.step_response(ct.ss([[0.5]], [[1, -2]], [[1]], 0, 1), np.arange(9))
     assert kc.edmd(steps.to_pandas()).B[0] == pytest.approx([1, -2])
@@ -85,6 +94,7 @@ def test_a_temperature_is_not_taken_for_the_time():
         (pd.DataFrame({"u": 1j * U, "y": Y}), "column 'u' holds complex"),
         (pd.DataFrame(np.c_[U, Y], columns=["y", "y"]), "Two columns"),
         (pd.DataFrame({"u": [], "y": []}), "no rows"),
+        (pd.DataFrame({"u": U, "y": Y}, index=[0 * T, T]), "index holds"),
     ],
 )
 def test_nothing_is_guessed_or_dropped(table, cause):

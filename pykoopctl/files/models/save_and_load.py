@@ -19,6 +19,7 @@ from pykoopctl.files.models.writing import Entries, plain, to_record
 from pykoopctl.files.paths import as_path, read_file, write_file
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace, without_bound
+from pykoopctl.models.provenance import is_whole_fit
 
 FORMAT = "pykoopctl-model"
 VERSION = 3
@@ -68,7 +69,7 @@ def _record(model: Any) -> Entries:
         return to_record(model)
     if isinstance(model, ct.NonlinearIOSystem) and not isinstance(model, ct.StateSpace):
         return plant_record(model)
-    if hasattr(model, "plant") and hasattr(model, "lti"):
+    if is_whole_fit(model):
         raise InputError(
             "The result of identify() holds two models, and a file holds one. Save fit.plant, "
             "which keeps the region, or fit.lti."

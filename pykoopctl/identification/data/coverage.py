@@ -10,6 +10,7 @@ from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.plant import provenance_of
+from pykoopctl.models.provenance import is_whole_fit
 from pykoopctl.models.regions import Box, box
 from pykoopctl.typing import Data
 
@@ -68,5 +69,6 @@ def _is_identified(model: object) -> bool:
     """Tell the result of `identify`, its plant, and every model that was made from that."""
     if isinstance(model, KoopmanLPV | KoopmanStateSpace):
         return frame_of(model).provenance is not None
-    plant = getattr(model, "plant", model)
-    return isinstance(plant, ct.NonlinearIOSystem) and provenance_of(plant) is not None
+    if isinstance(model, ct.NonlinearIOSystem):
+        return provenance_of(model) is not None
+    return is_whole_fit(model)

@@ -116,7 +116,7 @@ def _seconds(clock: Any, name: str | None) -> Array:
 
 def _numbers(column: Any, name: str | None) -> Array:
     try:
-        if column.dtype.kind in "cmM":
+        if column.dtype.kind in "cmM" or getattr(column, "nlevels", 1) > 1:
             raise TypeError
         return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
     except (TypeError, ValueError):
