@@ -33,9 +33,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     document: Section = {}
 
-    def reword(message: object) -> str:
-        """Return a message on one line, with its advice in the command's own terms."""
-        text, call = " ".join(str(message).split()), getattr(message, "call", None)
+    def reword(message: object, call: str | None = None) -> str:
+        """Return a message from `call` on one line, with its advice in the command's own terms."""
+        text, call = " ".join(str(message).split()), getattr(message, "call", call)
         return for_the_command(text, call, _tables(document), from_toml=_is_toml(options.study))
 
     def say(kind: str, message: object) -> None:

@@ -1,6 +1,6 @@
 """Tables as plain text and as HTML, with users' text escaped."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -48,10 +48,16 @@ class Tabular:
         return [self._table()]
 
     def __repr__(self) -> str:
-        return "\n\n".join(text_table(*table) for table in self._tables())
+        return as_text(self)
 
     def _repr_html_(self) -> str:
         return "".join(html_table(*table) for table in self._tables())
+
+
+def as_text(result: Tabular, worded: Callable[[str], str] = str) -> str:
+    """Lay out a result's tables, with each note passed through `worded`."""
+    tables = result._tables()
+    return "\n\n".join(text_table(top, rows, [*map(worded, notes)]) for top, rows, notes in tables)
 
 
 class NamedRows(Tabular):

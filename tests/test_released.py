@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from pykoopctl.study.flags import parser
-from pykoopctl.study.toml_file import read_study
 from tests.released import interface
+from tests.study.study_files import read_study
 
 RELEASED = json.loads((Path(__file__).parent / "released.json").read_text())
 

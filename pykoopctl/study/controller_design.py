@@ -1,10 +1,10 @@
 """Design a study's controller, and prove its basin on the plant."""
 
+import json
 import re
 from collections.abc import Mapping
 from typing import Any
 
-from pykoopctl import checks
 from pykoopctl.controllers.controller import Controller
 from pykoopctl.controllers.feedback.optimal_feedback import optimal_feedback
 from pykoopctl.display import text_table
@@ -64,9 +64,11 @@ def bryson(ranges: Mapping[str, tuple[float, float]]) -> dict[str, float]:
 def as_toml(value: Any) -> str:
     """Write an option as a TOML file would, to six digits."""
     if isinstance(value, dict):
-        keys = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else f'"{key}"' for key in value)
+        keys = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else as_toml(key) for key in value)
         pairs = (f"{key} = {as_toml(item)}" for key, item in zip(keys, value.values(), strict=True))
-        return f"{{ {checks.listing(pairs)} }}"
+        return f"{{ {', '.join(pairs)} }}"
     if isinstance(value, list):
-        return f"[{checks.listing(map(as_toml, value))}]"
+        return f"[{', '.join(map(as_toml, value))}]"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
     return str(float(f"{value:.6g}") if isinstance(value, float) else value)

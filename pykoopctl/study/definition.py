@@ -55,6 +55,11 @@ class Study:
     #: Whether models are compared beside a controller. With none, they always are.
     asks_for_models: bool = False
 
+    @property
+    def needs_bounds(self) -> bool:
+        """Whether it is an error if there are none. A fit is worth having without."""
+        return self.holdout is None or self.asks_for_models
+
 
 def paper_study() -> Study:
     """The paper's own grid, initial state and inputs, with the EDMD matrix that it prints."""

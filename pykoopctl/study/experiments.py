@@ -1,7 +1,6 @@
 """The paper's three inputs, and the usual rivals of an optimal model, for any plant."""
 
 import contextlib
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ from pykoopctl import checks
 from pykoopctl.analysis.trajectories import plant_response
 from pykoopctl.analysis.tube import MAX_STEPS
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError, KoopmanError, KoopmanWarning
+from pykoopctl.errors import InputError, KoopmanError
 from pykoopctl.identification.data.snapshots import snapshots
 from pykoopctl.identification.edmd import edmd
 from pykoopctl.identification.spectral_radius import growth, moving_block
@@ -24,6 +23,7 @@ from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.study.definition import Study
+from pykoopctl.study.results import warn
 
 _SNAPSHOTS = 2000
 #: Growth beyond the error of a Jacobian from differences.
@@ -103,11 +103,9 @@ def warn_if_falsely_stable(model: KoopmanStateSpace, study: Study) -> None:
     """Warn if EDMD's A is stable about an equilibrium at which the plant is not."""
     jacobian, A = _jacobian(study), model.A[moving_block(frame_of(model))]
     if jacobian is not None and growth(jacobian.A, model.dt) > _UNSTABLE >= growth(A, model.dt):
-        warnings.warn(
+        warn(
             "EDMD's A is stable, but the plant is unstable at its operating point, so a "
-            "controller for that model may not stabilise it. Shrink the region.",
-            KoopmanWarning,
-            stacklevel=1,
+            "controller for that model may not stabilise it. Shrink the region."
         )
 
 

@@ -32,7 +32,7 @@ a TOML file:
 
 
 def _column(text: str) -> str | int:
-    return int(text) if text.isdecimal() else text
+    return int(text) if text.removeprefix("-").isdecimal() else text
 
 
 def _number_or_column(text: str) -> float | str:
@@ -83,6 +83,7 @@ _GROUPS: dict[str, tuple[str, dict[str, Section]]] = {
             "dead_time": _value(int, "SAMPLES", "for all inputs, or for each", "+"),
             "feedthrough": _switch("whether outputs answer within the sample", _EITHER),
             "linear": _switch("try no nonlinear terms"),
+            "fit_horizon": _value(int, "SAMPLES", "fit runs this long (default: whole episodes)"),
             "input_before": _value(float, "VALUE", "each input's rest before a step test", "+"),
         },
     ),
@@ -101,6 +102,7 @@ _GROUPS: dict[str, tuple[str, dict[str, Section]]] = {
         },
     ),
 }
+FLAGGED_TABLES = tuple(_GROUPS)
 DATA_FLAGS = {key: options for _, group in _GROUPS.values() for key, options in group.items()}
 
 
@@ -155,6 +157,8 @@ def with_data_flags(document: Section, options: argparse.Namespace) -> Section:
         document["observables"] = {"monomials": fit.pop("degree")}
     if identify.pop("linear", False):
         identify["nonlinear"] = False
+    if "fit_horizon" in identify:
+        identify["horizon"] = identify.pop("fit_horizon")
     if "feedthrough" in identify and (fit or document.get("fit") or "observables" in document):
         fit["feedthrough"] = identify.pop("feedthrough")
     if options.test is not None:

@@ -30,10 +30,7 @@ def time_limit_of(study: Study) -> float | None:
 def models_of(study: Study) -> dict[str, Any]:
     """Return the optimal models, and then their rivals."""
     lpv, rivals = study.lpv, dict(study.rivals)
-    measured = study.holdout is not None and study.plant is None
-    data = (
-        study.holdout.train if study.holdout and measured else training_data(study, signals(study))
-    )
+    data = study.holdout.train if study.holdout else training_data(study, signals(study))
     if study.holdout is None:
         rivals = {"EDMD": edmd_model(lpv, data), **rivals}
         if not study.rivals and (jacobian := linearisation(study)) is not None:
@@ -49,16 +46,16 @@ def _by_gain(study: Study, data: Any) -> dict[str, KoopmanStateSpace]:
     """A study goes on without these models if it asks for a tube, or only for a fit."""
     options = study.synthesis | ({"data": data} if study.synthesis.get("slack") else {})
     options["time_limit"] = time_limit_of(study)
-    models, optional = {}, study.holdout is not None and not study.asks_for_models
+    models = {}
     try:
         models["l2-optimal"] = l2_optimal(study.lpv, study.region, **options)
         models["H2-optimal"] = h2_optimal(study.lpv, study.region, **options)
     except UnstableError:
-        if study.tube is None and not optional:
+        if study.tube is None and study.needs_bounds:
             raise
         warn("A is not stable, so there is no l2- or H2-optimal model. For those, pass discount=.")
     except KoopmanError as error:
-        if not optional:
+        if study.needs_bounds:
             raise
         warn(f"There is no {'H2' if models else 'l2- or H2'}-optimal model. {error}")
     return models

@@ -11,18 +11,18 @@ from pykoopctl import checks
 from pykoopctl.analysis.comparison import Comparison, compare
 from pykoopctl.analysis.trajectories import plant_response
 from pykoopctl.controllers.controller import Controller
-from pykoopctl.display import text_table
+from pykoopctl.display import as_text, text_table
 from pykoopctl.errors import KoopmanError
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.plotting.time_series import plot_trajectories
 from pykoopctl.simulation.prediction import predict
 from pykoopctl.study.controller_design import design, prove
-from pykoopctl.study.data.scores import paragraph, print_scores, score_figures, scores_of
+from pykoopctl.study.data.scores import print_scores, score_figures, scores_of
 from pykoopctl.study.definition import Study
 from pykoopctl.study.experiments import Stimuli, signals
 from pykoopctl.study.model_set import models_of, time_limit_of
-from pykoopctl.study.results import Figure, Results, warn
+from pykoopctl.study.results import Figure, Results, paragraph, warn
 
 _NO_PROOF = "Nothing is proven of this controller: a proof needs the plant's equations.\n"
 _FIT_NOTE = (
@@ -80,18 +80,19 @@ def bounded_models(study: Study, results: Results, *, quietly: bool = False) -> 
     shown: list[str] = [name for name in ("tube-optimal", "l2-optimal") if name in models]
     if not shown:
         return models
-    table, optional = None, study.holdout is not None and not study.asks_for_models
+    table = None
     try:
-        if optional and study.lpv.nstates > _MOST_COMPARED:
+        if not study.needs_bounds and study.lpv.nstates > _MOST_COMPARED:
             warn(_NOT_COMPARED)
         else:
             table = _comparison(study, models, shown)
     except KoopmanError as error:
-        if not optional:
+        if study.needs_bounds:
             raise
         warn(f"The bounds could not be compared. {error}")
     if not quietly:
-        print(f"{table}\n\n{_input_matrices(study.lpv, models)}" if table else "", end="")
+        if table is not None:
+            print(f"{as_text(table, paragraph)}\n\n{_input_matrices(study.lpv, models)}", end="")
         for name in shown:
             print(f"Certificate of the {name} model\n{models[name].certificate}\n", flush=True)
         if study.holdout and study.plant is None and not models[shown[-1]].certificate.gamma:

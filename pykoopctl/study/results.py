@@ -1,11 +1,12 @@
 """The folder to which a study writes."""
 
+import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import control as ct
 import numpy as np
@@ -23,13 +24,19 @@ Figure = tuple[str, str, Callable[[], ct.ControlPlot]]
 _writing = partial(refusing, "write to", advice="Choose another --folder.")
 
 
+class Rewording(Protocol):
+    """Respells the advice in a message from `call`."""
+
+    def __call__(self, message: object, call: str | None = None) -> str: ...
+
+
 @dataclass(frozen=True)
 class Results:
-    """Always writes plots, and models and C if it `saves`. `reword` respells a printed advice."""
+    """Always writes plots, and models and C if it `saves`."""
 
     folder: Path
     saves: bool
-    reword: Callable[[str], str]
+    reword: Rewording
     written: list[str] = field(default_factory=list)
 
     def made(self) -> Path:
@@ -62,6 +69,10 @@ class Results:
     def announce(self) -> None:
         if self.written:
             print(f"Wrote {', '.join(self.written)} to {self.folder.resolve()}")
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, 100, break_on_hyphens=False)
 
 
 def warn(message: str) -> None:

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 
 from pykoopctl.advice import Offer, public_calls, reworded
-from pykoopctl.study.flags import DATA_FLAGS, flag
+from pykoopctl.study.flags import DATA_FLAGS, FLAGGED_TABLES, flag
 
 _CALLS = {
     "box": ("box", " ([lower, upper] under [region])"),
@@ -15,14 +15,16 @@ _CALLS = {
     "linearize": ("the Jacobian model", ""),
 }
 _TABLE = re.compile(r" \[[a-z_]+\]")
-#: Several tables have a dt or steps, so the call decides which one is meant.
+#: Several tables have a dt or a horizon, so the call decides which one is meant.
 _TABLE_OF_CALL = {
+    "identify": "identify",
     "tube_optimal": "tube",
     "optimal_feedback": "control",
     "mpc": "control",
     "kalman": "control",
     "region_of_attraction": "control",
 }
+_SCORING = re.compile(r"\b(validate|score)\b", re.IGNORECASE)
 _DICTIONARIES = ("monomials", "rbf", "fourier")
 
 
@@ -31,7 +33,7 @@ def for_the_command(
 ) -> str:
     """Reword a message from `call` to offer only what a study with these `tables` can take."""
     own, from_data = _TABLE_OF_CALL.get(call or ""), "data" in tables
-    tables = tables if own is None else {own: tables[own], **tables}
+    tables = tables if own is None else {own: tables.get(own, ()), **tables}
 
     def spell(offer: Offer) -> tuple[str, str] | None:
         name, value = offer.name, {"True": "true", "False": "false"}.get(offer.value, offer.value)
@@ -40,12 +42,9 @@ def for_the_command(
         if name == "time_limit":
             return f"--time-limit {value}".strip(), ""
         table = next((table for table, keys in tables.items() if name in keys), None)
-        if (
-            from_data
-            and not from_toml
-            and table not in (None, own)
-            and (typed := _flag(name, value))
-        ):
+        if name in tables.get("validation", ()) and _SCORING.search(offer.sentence):
+            table = "validation"
+        if from_data and not from_toml and (typed := _flag(table, name, value)):
             return typed, ""
         if name in ("region", "operating_point"):
             return f"[{name}]", ""
@@ -61,7 +60,7 @@ def for_the_command(
 
 def _call(offer: Offer, from_data: bool) -> tuple[str, str] | None:
     if offer.name == "plot":
-        return "plant.png", ""
+        return "plot, plant.png", ""
     if offer.name not in public_calls() or offer.name == "save":
         return offer.text, ""  # A term of the user's formula, or MATLAB's own save.
     if offer.name in _DICTIONARIES:
@@ -71,11 +70,15 @@ def _call(offer: Offer, from_data: bool) -> tuple[str, str] | None:
     return _CALLS.get(offer.name)
 
 
-def _flag(name: str, value: str) -> str | None:
+def _flag(table: str | None, name: str, value: str) -> str | None:
     if name == "nonlinear":
         return "--linear" if value == "false" else None
-    if name not in DATA_FLAGS:
+    if (table, name) == ("identify", "horizon"):
+        name = "fit_horizon"
+    if table not in FLAGGED_TABLES or name not in DATA_FLAGS:
         return None
+    if (name, value) == ("dt", "true"):
+        value = "1"
     if "action" in DATA_FLAGS[name]:
         return flag(f"no_{name}" if value == "false" else name)
     if value.startswith(("'", '"')):

@@ -1,7 +1,6 @@
-"""Studies from TOML files, in the format of docs/command.md."""
+"""Studies from the equations in a TOML file, in the format of docs/command.md."""
 
 import re
-from pathlib import Path
 
 from pykoopctl import checks
 from pykoopctl.errors import InputError
@@ -9,14 +8,11 @@ from pykoopctl.lifting.lift import lift
 from pykoopctl.models.discretisation import sample
 from pykoopctl.models.plant import plant
 from pykoopctl.models.regions import as_region
-from pykoopctl.study.data.data_tables import data_study
-from pykoopctl.study.data.identified_study import IdentifiedStudy
 from pykoopctl.study.definition import Experiment, Section, Study
 from pykoopctl.study.toml_values import (
     CONTROL,
     SYNTHESIS,
     TUBE,
-    read_document,
     read_observables,
     read_region,
     requests,
@@ -42,14 +38,6 @@ _FROM_EQUATIONS = (
 )
 #: Where each option goes that a message may offer; the first table that has it counts.
 PLANT_TABLES = {"synthesis": SYNTHESIS, "": _FROM_EQUATIONS, "tube": TUBE, "control": CONTROL}
-
-
-def read_study(path: Path) -> Study | IdentifiedStudy:
-    """Read a file that holds either equations or the name of a data file."""
-    document = read_document(path)
-    if "data" in document:
-        return data_study(path.stem, path.parent, document)
-    return plant_study(path.stem, document)
 
 
 def plant_study(name: str, document: Section) -> Study:

@@ -5,11 +5,13 @@ from pathlib import Path
 import control as ct
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import pykoopctl as kc
 from pykoopctl.__main__ import main
+from pykoopctl.study import experiments, report
 from pykoopctl.study.model_set import models_of
-from pykoopctl.study.toml_file import read_study
+from tests.study.study_files import read_study
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PLOTS = {"lifting.png", "error-bounds.png", "constant-input.png", "sinusoidal-input.png"}
@@ -26,7 +28,9 @@ u = [-1, 1]
 
 @pytest.fixture(autouse=True)
 def _in_empty_folder(tmp_path, monkeypatch):
+    """Figures are made but not rendered, which is slow. The paper's own process renders them."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: path.touch())
 
 
 def written(folder):
@@ -52,7 +56,14 @@ def test_with_no_arguments_it_runs_the_papers_study():
 @pytest.mark.parametrize(
     "study", [EXAMPLES / "paper.toml", EXAMPLES / "mixing_tank.toml", "dc_motor"]
 )
-def test_files_and_gallery_names(study, capsys):
+def test_files_and_gallery_names(study, capsys, monkeypatch):
+    def shortened(study):
+        s = experiments.signals(study)
+        return experiments.Stimuli(
+            s.t[:8], s.x0, *(u[:, :8] for u in (s.noise, s.constant, s.sinusoid))
+        )
+
+    monkeypatch.setattr(report, "signals", shortened)
     assert main([str(study), "--save", "-o", "out", "--time-limit", "2"]) == 0
     models = ("lpv", "tube-optimal", "l2-optimal", "h2-optimal", "edmd", "jacobian")
     assert written("out") == PLOTS | {f"{name}.json" for name in models}

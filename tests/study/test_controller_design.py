@@ -6,7 +6,7 @@ import pytest
 
 from pykoopctl.__main__ import main
 from pykoopctl.study.controller_design import design, prove
-from pykoopctl.study.toml_file import read_study
+from tests.study.study_files import read_study
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 #: With |u| ≤ 1, only starts with |x| < 1/(a - 1) can be brought back.

@@ -1,20 +1,27 @@
 """The command on a log: what it identifies, what it scores on, and what it writes."""
 
+import inspect
 import re
+import tomllib
 from pathlib import Path
 
 import control as ct
 import numpy as np
 import pytest
+from scipy import signal
 
 import pykoopctl as kc
 from pykoopctl.__main__ import main
 from pykoopctl.study import results
-from pykoopctl.study.data import identified_study
+from pykoopctl.study.data import identified_study, step_trial
+from pykoopctl.study.data.data_tables import DELAY_TABLES, IDENTIFIED_TABLES
 from pykoopctl.study.data.holdout import Holdout
+from pykoopctl.study.flags import DATA_FLAGS
+from pykoopctl.study.spelling import for_the_command
 from tests.identification.data import closed_loop, filtered, measured, step_test
 
 QUICK = "--order 1 --linear"
+SOURCE = 'data = { path = "log.csv", inputs = "u", outputs = "y" }'
 #: The models that the first release wrote for a log, each with a plot.
 RELEASED = ("lpv", "l2-optimal", "h2-optimal", "edmd")
 
@@ -86,6 +93,21 @@ def test_a_test_file_is_scored_as_validate_scores_it(command):
     assert "3-step RMSE" in out
 
 
+def test_the_state_is_set_as_validate_sets_it(command):
+    write(test := measured(*filtered([0] * 6 + [1], [1, -0.7], 120, seed=1)), "other.csv")
+    data = measured(*filtered([0] * 6 + [1], [1, -0.8], 120, noise=0.01))
+    out = command(data, f"{QUICK} --dead-time 5 --test other.csv --control").out
+    expected = kc.validate(kc.load("lti.json"), test).rmse[0]
+    assert score(out, "LTI") == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("flags", "count"), [("--hold-out 0.001", 1), ("--hold-out 0.5 --initial 50", 10)]
+)
+def test_the_scored_samples_are_counted(command, flags, count):
+    assert f"the last {count} of" in command(first_order(60), f"{QUICK} {flags}").out
+
+
 @pytest.mark.parametrize(
     ("data", "reason"),
     [
@@ -149,10 +171,14 @@ def test_many_delays_give_models(command, samples, delays):
     assert ("B is taken to be constant" in err) == (samples == 70)
 
 
-def test_the_controller_holds_the_true_plant_from_its_output(command, monkeypatch):
-    exported = []
-    export = results.export
-    monkeypatch.setattr(results, "export", lambda c, to: exported.append(c) or export(c, to))
+@pytest.fixture
+def exported(monkeypatch):
+    found, export = [], results.export
+    monkeypatch.setattr(results, "export", lambda c, to: found.append(c) or export(c, to))
+    return found
+
+
+def test_the_controller_holds_the_true_plant_from_its_output(command, exported):
     y, u = filtered([0, 0.1, 0.05], [1, -1.5, 0.56], 100, noise=0.002)
     out, err = command(measured(y + 20, u), "--order 2 --linear --control")
     assert "Nothing is proven" in out
@@ -163,6 +189,106 @@ def test_the_controller_holds_the_true_plant_from_its_output(command, monkeypatc
         u.append(exported[0].compute([y[-1] + 20], [21])[0])
         y.append(1.5 * y[-1] - 0.56 * y[-2] + 0.12 * u[-1] + 0.06 * u[-2])
     assert y[-1] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_gain_that_varies_much_gets_nonlinear_mpc(command, exported):
+    """Behind a dead time, linear MPC rings where the gain is highest."""
+    u = np.random.default_rng(0).uniform(-0.6, 1, 200)
+    u[100:103] = 2
+    y = signal.lfilter([0] * 5 + [0.5], [1, -0.5], u**2)
+    out, err = command(
+        measured(y, u), "--order 1 --dead-time 4 --no-feedthrough --hold-out 0 --control"
+    )
+    assert "nonlinear MPC" in out
+    assert not err
+    y, u = 0.0, [0.0] * 4
+    for _ in range(60):
+        u.append(exported[0].compute([y], [2.5])[0])
+        y = 0.5 * y + 0.5 * u[-5] ** 2
+    assert (y, u[-1]) == pytest.approx((2.5, np.sqrt(2.5)), abs=0.01)
+
+
+def test_a_controller_that_loses_the_plant_is_drawn_and_not_exported(tmp_path, capsys, monkeypatch):
+    """Inputs this small cannot hold the unstable plant at any step's end."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(identified_study, "score_figures", lambda *_: [])
+    write(kc.cut(closed_loop(1.3, gain=6), 100)[0])
+    Path("a.toml").write_text(f"{SOURCE}\ncontrol = {{ R = 1, input_bounds = [0.01, 0.02] }}")
+    assert main(f"a.toml --save -o . {QUICK}".split()) == 0
+    out, err = capsys.readouterr()
+    assert re.search(r"^LTI +diverges", out, re.M)
+    assert "loses the identified plant" in err
+    assert Path("closed-loop.png").exists()
+    assert not list(Path().glob("controller*"))
+
+
+def test_each_output_gets_a_step_and_the_settings_can_be_copied(drawn, capsys, monkeypatch):
+    """The sum of two flows fills a tank, and their difference warms it."""
+    trials, run = [], step_trial.StepTrial.run
+    monkeypatch.setattr(step_trial.StepTrial, "run", lambda t, c: trials.append(t) or run(t, c))
+    u = np.repeat(np.random.default_rng(0).uniform(-1, 1, (2, 25)), 4, axis=1)
+    y = signal.lfilter([0, 0.5], [1, -0.5], [u[0] + u[1], u[0] - u[1]])
+    np.savetxt(
+        "log.csv",
+        np.vstack([u, y]).T,
+        delimiter=",",
+        header="a,b,h\\x,T °C",
+        comments="",
+        encoding="utf-8",
+    )
+    source = 'data = { path = "log.csv", inputs = [0, 1], outputs = [2, 3] }'
+    Path("a.toml").write_text(f"{source}\ncontrol.track = ['T °C', 'h\\x']", encoding="utf-8")
+    assert main(["a.toml", "--order", "2", "--linear", "--time-limit", "60"]) == 0
+    assert np.all(np.ptp(trials[0].levels, axis=1) > 0.15 * np.ptp(y, axis=1))
+    out = capsys.readouterr().out
+    settings = tomllib.loads(out[out.index("[control]") :].split("\n\n")[0])["control"]
+    assert settings["track"] == list(settings["Q"]) == ["T °C", "h\\x"]
+    assert set(settings) <= set(IDENTIFIED_TABLES["control"])
+    assert "pass --save" in out
+
+
+@pytest.mark.parametrize(
+    ("call", "keys", "elsewhere"),
+    [
+        (kc.read_data, IDENTIFIED_TABLES["data"], {"path"}),
+        (kc.identify, IDENTIFIED_TABLES["identify"], {"data", "name"}),
+        (kc.fit_lpv, DELAY_TABLES["fit"], {"data", "name", "observables"}),
+        (kc.validate, IDENTIFIED_TABLES["validation"], {"model", "data", "relift"}),
+    ],
+)
+def test_every_option_has_a_key_and_a_flag(call, keys, elsewhere):
+    options = set(inspect.signature(call).parameters) - elsewhere
+    assert options <= set(keys)
+    assert options - set(DATA_FLAGS) <= {"nonlinear", "time_limit", "operating_point"}
+
+
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [("identify.horizon = 12", ""), ("identify.horizon = 20", "--fit-horizon 12")],
+)
+def test_the_fit_and_the_score_each_have_a_horizon(drawn, capsys, text, flags):
+    write(first_order(100))
+    Path("a.toml").write_text(f"{SOURCE}\n{text}")
+    assert main(f"a.toml {QUICK} --horizon 3 --control {flags}".split()) == 0
+    out = capsys.readouterr().out
+    assert "runs of 12 samples" in out
+    assert "3-step RMSE" in out
+
+
+@pytest.mark.parametrize(
+    ("advice", "call", "flag", "key"),
+    [
+        ("Pass horizon=12.", "identify", "--fit-horizon 12", "horizon = 12 (under [identify])"),
+        ("Validate with horizon=.", "identify", "--horizon", "horizon (under [validation])"),
+        ("Pass a lower order=.", "identify", "--order", "order (under [identify])"),
+        ("Pass a shorter horizon=.", "mpc", "horizon (under [control])", "(under [control])"),
+        ("Pass dt=True.", "read_data", "--dt 1", "dt = true (under [data])"),
+    ],
+)
+def test_advice_names_the_option_that_is_meant(advice, call, flag, key):
+    for from_toml, expected in (False, flag), (True, key):
+        text = for_the_command(f"It failed. {advice}", call, IDENTIFIED_TABLES, from_toml=from_toml)
+        assert f" {expected}." in text
 
 
 def test_flags_reach_the_reader_and_the_fit_and_go_before_a_file(drawn, capsys):
@@ -196,6 +322,8 @@ def test_flags_reach_the_reader_and_the_fit_and_go_before_a_file(drawn, capsys):
         ("--dead-time 1 2", "one for each of u"),
         ("--hold-out 1", "below 1"),
         ("--hold-out 0.2 --test log.csv", "Pass --test, or pass --hold-out"),
+        ("--test log.csv", "no test. To score on those, pass --hold-out 0"),
+        ("--outputs -2", "chosen twice"),
         ("--test none.csv", "none.csv"),
         ("--decimate 100", "Lower the factor"),
         ("--order 0", "order must be"),

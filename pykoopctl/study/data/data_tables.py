@@ -23,7 +23,15 @@ from pykoopctl.study.toml_values import (
 
 _READING = ("inputs", "outputs", "dt", "time", "split", "fill", "decimal", "sheet", "decimate")
 _VALIDATION = ("test", "hold_out", "horizon", "initial", "inputs", "outputs")
-_IDENTIFY = ("order", "dead_time", "feedthrough", "nonlinear", "input_before", "time_limit")
+_IDENTIFY = (
+    "order",
+    "dead_time",
+    "feedthrough",
+    "nonlinear",
+    "horizon",
+    "input_before",
+    "time_limit",
+)
 _FIT = (
     "delays",
     "feedthrough",
@@ -79,7 +87,7 @@ def data_study(
                 name, holdout, options, ranges=ranges, operating_point=rest, **asked
             )
         except InputError as error:  # One step may still be fitted to a log that is too short.
-            if "identify" in document:
+            if "identify" in document or asked.get("control", {}).keys() - set(CONTROL):
                 raise
             warn(f"No plant could be identified, so the outputs serve as the state. {error}")
     region = read_region(ranges) if "region" in document else None

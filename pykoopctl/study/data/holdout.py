@@ -12,7 +12,7 @@ from pykoopctl.files.data.read_data import read_data
 from pykoopctl.files.paths import as_path
 from pykoopctl.identification.data.cutting import cut
 from pykoopctl.identification.data.decimation import decimate
-from pykoopctl.identification.data.records import Record, read_record
+from pykoopctl.identification.data.records import Record, read_record, require_timebase
 from pykoopctl.study.definition import Section
 
 _SHARE = 0.25
@@ -61,7 +61,7 @@ class Holdout:
             share = checks.positive(options["hold_out"], "The share to hold out", or_zero=True)
             if share >= 1:
                 raise InputError(f"The share to hold out must be below 1, not {share:g}.")
-            held = min(round(share * whole.samples), whole.samples - 1)
+            held = min(max(round(share * whole.samples), int(share > 0)), whole.samples - 1)
             return replace(whole, held=held, reason="" if held else "as was asked")
         held = round(_SHARE * whole.samples)
         reason = _why_not(whole.record, held)
@@ -92,8 +92,9 @@ class Holdout:
         if self.test is not None:
             return f"The scores are on {self.test_name}, which no model was fitted to."
         if self.held:
+            count = min(self.held, self.samples - (self.initial or 0))
             return (
-                f"The scores are on the last {self.held:,} of the {self.samples:,} samples, which "
+                f"The scores are on the last {count:,} of the {self.samples:,} samples, which "
                 "these models were not fitted to."
             )
         if not self.reason:
@@ -107,11 +108,18 @@ class Holdout:
         """Refuse test data that will not fit the models, before the time is spent on those."""
         own = self.record
         other = read_record(test, measured=own.measured, inputs=own.inputs)
-        if abs(other.dt - own.dt) > 0.01 * own.dt:
+        if np.array_equal(other.y, own.y):
+            raise InputError(
+                f"{name} holds the data to fit, so it is no test. To score on those, pass "
+                "hold_out=0."
+            )
+        try:
+            require_timebase(other, own.dt)
+        except InputError:
             raise InputError(
                 f"{name} has a sampling time of {other.dt:g}, and the data to fit have {own.dt:g}. "
                 "Test on a log of the same rate."
-            )
+            ) from None
         return replace(self, test=test, test_name=name)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.display import text_table
+from pykoopctl.display import as_text
 from pykoopctl.errors import InputError, KoopmanError
 from pykoopctl.identification.data.episodes import episodes_of
 from pykoopctl.identification.edmd import edmd
@@ -19,19 +19,20 @@ from pykoopctl.identification.state_space.identification import Identification
 from pykoopctl.lifting.lift import lift
 from pykoopctl.lifting.linearize import linearize
 from pykoopctl.models.regions import Region, box
+from pykoopctl.simulation.history import History
+from pykoopctl.simulation.simulator import simulator_of
 from pykoopctl.simulation.validation import Validation
 from pykoopctl.study.data.holdout import Holdout
 from pykoopctl.study.data.scores import (
     horizon_for,
-    paragraph,
     print_scores,
     score_figures,
     scores_of,
 )
-from pykoopctl.study.data.tracking import design_tracker
+from pykoopctl.study.data.tracking import design_tracker, tracked
 from pykoopctl.study.definition import Section, Study
 from pykoopctl.study.report import bounded_models
-from pykoopctl.study.results import Results, warn
+from pykoopctl.study.results import Results, paragraph, warn
 
 #: The models of a shorter log are fitted to all of it.
 _AMPLE = 1000
@@ -49,8 +50,8 @@ _REFITTED = (
     "models above are fitted to all of it."
 )
 _OPTIMAL = (
-    "LPV is the plant, lifted. The optimal models are linear, and guard against the whole box, "
-    "even corners that the data never visit."
+    "LPV is the lifted plant, without any residual. The optimal models are linear, and guard "
+    "against the whole box, even corners that the data never visit."
 )
 
 
@@ -78,22 +79,21 @@ def run_identified(study: IdentifiedStudy, results: Results) -> None:
         f"{checks.listing(record.inputs)} to {checks.listing(record.measured)}\n",
         flush=True,
     )
-    header, rows, notes = fit._table()
-    print(f"{text_table(header, rows, [paragraph(results.reword(note)) for note in notes])}\n")
+    print(as_text(fit, lambda note: paragraph(results.reword(note, "identify"))), end="\n\n")
 
     models = {"plant": fit.plant, "LTI": fit.lti} | _baseline(study.holdout)
     results.save(models)
     holdout = _with_scoring(study.holdout, fit)
     scores = scores_of(models, holdout)
     print_scores(scores, holdout, results, _BASELINE * ("EDMD" in scores))
-    _warn_if_beaten(scores, holdout)
+    _warn_if_beaten(scores, holdout, fit)
     results.draw(score_figures(scores, holdout))
     if study.refitted:
         part, other = study.refitted
         part = _with_scoring(part, other)
         scores = scores_of({"plant": other.plant, "LTI": other.lti} | _baseline(part), part)
         print_scores(scores, part, results, _REFITTED)
-        _warn_if_beaten(scores, part)
+        _warn_if_beaten(scores, part, other)
         if "plant" in scores:
             title = "A plant identified without the log's last part, on that part"
             results.draw([("held-out.png", title, scores["plant"].plot)])
@@ -103,7 +103,7 @@ def run_identified(study: IdentifiedStudy, results: Results) -> None:
         return
     region = _region(fit, study.ranges)
     if study.control is None or study.asks_for_models:
-        _bound(study, fit, region, holdout, results)
+        _bound(study, region, holdout, results)
     if study.control is not None:
         design_tracker(fit, region, holdout.record, study.control, study.operating_point, results)
 
@@ -120,6 +120,8 @@ def identified_study(
                 f"{checks.listing(inputs)}."
             )
         options["dead_time"] = dict(zip(inputs, times * len(inputs), strict=False))
+    if "control" in fields:  # A mistake in it should not cost a whole fit.
+        tracked(holdout.record, fields["control"])
     used = holdout if holdout.samples >= _AMPLE else holdout.with_all_fitted()
     fit, refitted = identify(used.train, **options), None
     if used is not holdout:
@@ -135,16 +137,16 @@ def _baseline(holdout: Holdout) -> dict[str, Any]:
     return {}
 
 
-def _warn_if_beaten(scores: dict[str, Validation], holdout: Holdout) -> None:
+def _warn_if_beaten(scores: dict[str, Validation], holdout: Holdout, fit: Identification) -> None:
     """Say so if a simpler model predicts clearly better than the plant."""
     spread = holdout.record.y.std(axis=1)
     errors = {name: np.linalg.norm(score.rmse / spread) for name, score in scores.items()}
     best = min(errors, key=errors.__getitem__, default="plant")
     if errors.get("plant", 0) > _CLEARLY * errors.get(best, 0) + 1e-6:
+        advice = ", pass nonlinear=False," * fit.nonlinear
         warn(
             f"The simpler {best} model scores better than the plant, so do not rely on the plant, "
-            "or on what is relative to it. Record more, pass a lower order=, or pass "
-            "nonlinear=False."
+            f"or on what is relative to it. Record more{advice or ','} or pass another order=."
         )
 
 
@@ -152,8 +154,8 @@ def _with_scoring(holdout: Holdout, fit: Identification) -> Holdout:
     """Choose one horizon and one start for all models, so that their scores compare."""
     lengths = [len(episode.t) for episode in episodes_of(holdout.scored(1))]
     # In one long log, the samples that set the state can come from before the scored ones.
-    longest = holdout.samples if holdout.held and len(lengths) == 1 else max(lengths)
-    initial = max(1, min(max(20, 4 * fit.plant.nstates, 4 * fit.lti.nstates), longest // 4))
+    data = holdout.log if holdout.held and len(lengths) == 1 else holdout.scored(1)
+    initial = max(History.of(simulator_of(m, ""), data).usual_length for m in (fit.plant, fit.lti))
     reach = fit._account.choice.horizon
     horizon = None
     if math.isfinite(reach):
@@ -167,10 +169,9 @@ def _region(fit: Identification, ranges: Section) -> Region:
     return box(dict(fit.region.bounds) | ranges)
 
 
-def _bound(
-    study: IdentifiedStudy, fit: Identification, region: Region, holdout: Holdout, results: Results
-) -> None:
+def _bound(study: IdentifiedStudy, region: Region, holdout: Holdout, results: Results) -> None:
     """Go on as for a plant's equations. A failure is an error only if bounds were asked for."""
+    fit = study.fit
     try:
         lpv = lift(fit.plant, region=region, operating_point=study.operating_point)
         rivals = {}
@@ -193,7 +194,8 @@ def _bound(
         seeks_tube=fit.nonlinear or study.tube is not None,
         asks_for_models=study.asks_for_models,
     )
-    size = f"The plant is lifted to {lpv.nstates} observable{'s' * (lpv.nstates > 1)}."
+    size = f"The plant is lifted to {lpv.nstates} observable{'s' * (lpv.nstates > 1)}"
+    size += ", exactly." if lpv.exact else ". What they miss is the residual."
     print(f"{size if fit.nonlinear else paragraph(_LINEAR)}\n", flush=True)
     models = {"LPV": lpv} | bounded_models(lifted, results, quietly=not fit.nonlinear)
     scores = scores_of(models, holdout)

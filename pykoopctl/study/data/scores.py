@@ -1,7 +1,6 @@
 """How well a study's models predict its data, as a table and as plots."""
 
 import math
-import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ from pykoopctl.display import text_table
 from pykoopctl.errors import KoopmanError
 from pykoopctl.simulation.validation import Validation, validate
 from pykoopctl.study.data.holdout import Holdout
-from pykoopctl.study.results import Figure, Results, warn
+from pykoopctl.study.results import Figure, Results, paragraph, warn
 
 _LONGEST_HORIZON = 50
 
@@ -66,7 +65,3 @@ def score_figures(scores: Mapping[str, Validation], holdout: Holdout) -> Iterato
     for name, score in scores.items():
         title = "The identified plant" if name == "plant" else f"The {name} model"
         yield f"{name.lower()}.png", f"{title}, on {where}", score.plot
-
-
-def paragraph(text: str) -> str:
-    return textwrap.fill(text, 100, break_on_hyphens=False)
