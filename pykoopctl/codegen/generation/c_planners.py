@@ -126,6 +126,7 @@ def nonlinear_planning(
     sizes |= {"STATE_TERMS": len(on_z), "EFFORT_TERMS": len(effort)}
     sizes |= {"EQUATIONS": max(n, len(problem.H), len(on_z), len(effort))}
     sizes |= {"QUESTION": len(problem.H) + q + n, "NEWTON_STEPS": relifted._NEWTON_STEPS}
+    sizes |= {"STRIDES": relifted._STRIDES, "DRIFTS": int(drift is not None)}
     sizes |= {"ITERATIONS": planner.iterations, "REPAIRS": gauss_newton._REPAIRS}
     sizes |= _solver_sizes(problem.moves * m, steps * rows, steps * int(limits.on_states.sum()))
     ranges = (np.count_nonzero(limits.input, axis=1) == 1) & ~limits.on_states & ~limits.rate
@@ -133,6 +134,7 @@ def nonlinear_planning(
     labels = checks.listing(map(harmless, limits.labels))
     data = [
         table("resting_point", planner.model.rest, "The operating point, [x; u]."),
+        table("widths", planner.model.widths, "The units of the steps to a steady state."),
         table("cost_on_z", cost_on_z, "The cost's terms on z: of a step, and then of the end."),
         table("cost_on_input", on_input, "The same on the input."),
         table("cost_on_change", on_change, "The same on the input's change."),
@@ -151,6 +153,9 @@ def nonlinear_planning(
         table("tracked_feedthrough", problem.J, "The same, as rows on the input."),
         table("effort", effort, "The terms that a steady state's spare inputs keep small."),
         *_input_range(problem),
+        _number("LEAST_STRIDE", relifted._LEAST_STRIDE, "A share of the way behind."),
+        _number("LEEWAY", relifted._LEEWAY, "How far inputs may turn back on the way."),
+        _number("SLOW", relifted._SLOW, "Steps that shrink by less are mixed with the last."),
         _number("SETTLED", planner.settled, "A plan has converged if its cost changes by less."),
         _number("BREACH_AIMED_FOR", gauss_newton._AIM, "A breach that calls for no more steps."),
         _number("BREACH_ACCEPTED", gauss_newton._ACCEPTED, "A greater breach is infeasible."),

@@ -73,9 +73,7 @@ class GaussNewtonPlanner:
         disturbances = np.empty((samples, 0))
         if len(now.disturbance):
             disturbances = held(now.disturbance, samples).T + model.disturbance_rest
-        resting = now.reference is None and drift is None
-        drift = np.zeros(n) if drift is None else drift
-        if resting:
+        if now.reference is None and drift is None:
             aims, targets = self._resting, np.zeros((samples, len(now.z) + len(self._u_op)))
         else:
             wanted = np.zeros((len(problem.H), 1)) if now.reference is None else now.reference
@@ -83,15 +81,16 @@ class GaussNewtonPlanner:
             steady = self._steady_states(held(wanted, columns).T, drift, disturbances[:columns])
             steady = held(steady.T, samples).T
             aims, targets = steady[:, :n], steady[:, n:]
+        drift = np.zeros(n) if drift is None else drift
         given = now.x, now.last_input, drift, disturbances[:-1], aims, targets
         return Shooting(model, problem, self._transcription, *given)
 
-    def _steady_states(self, references: Array, drift: Array, disturbances: Array) -> Array:
+    def _steady_states(self, references: Array, drift: Array | None, disturbances: Array) -> Array:
         """Return a row [x; z; v] for each sample. Most were found at the last call already."""
         model, n, known = self.model, self.size, dict(self._known)  # Other threads replace it.
-        keys = []
+        keys, drifting = [], b"" if drift is None else drift.tobytes()
         for reference, disturbance in zip(references, disturbances, strict=True):
-            keys.append(key := reference.tobytes() + drift.tobytes() + disturbance.tobytes())
+            keys.append(key := reference.tobytes() + drifting + disturbance.tobytes())
             if key not in known:
                 x, u = np.split(model.equilibrium(self.problem, reference, drift, disturbance), [n])
                 known[key] = np.concatenate([x, model.lift.one(x), u - self._u_op])

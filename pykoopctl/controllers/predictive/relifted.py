@@ -19,7 +19,16 @@ from pykoopctl.models.lpv import KoopmanLPV, internals_of
 from pykoopctl.symbolic.evaluator import Evaluator
 from pykoopctl.symbolic.program import Map, Program
 
-_NEWTON_STEPS = 60
+_NEWTON_STEPS, _STRIDES = 30, 32
+#: The way to a steady state ends where a stride is below this share of what lies behind.
+_LEAST_STRIDE = 1 / 128
+#: Inputs that turn back by less than this, relative to the first step, do so by round-off.
+_LEEWAY = 1e-9
+#: A step that is over this share of the one before shows that the convergence is not quadratic.
+_SLOW = 0.25
+
+#: What a steady state is sought for: a reference, a drift and the disturbances.
+_Question = tuple[Array, Array, Array]
 
 
 class Relifted:
@@ -32,9 +41,11 @@ class Relifted:
         self.frame = frame = signals.frame
         phi, self.size = frame.observables, len(frame.states)
         self.rest, self.disturbance_rest = frame.rest, signals.disturbance_rest
-        update = sampled_update(
-            plant_of_model(lpv), dt, signals.whole.rest, internals_of(lpv).region
-        )
+        region = internals_of(lpv).region
+        update = sampled_update(plant_of_model(lpv), dt, signals.whole.rest, region)
+        widths = abs(self.rest) if region is None else np.ptp(region.limits(frame.signals), axis=0)
+        #: The units in which the search for a steady state measures its steps in [x; u].
+        self.widths = np.where(widths > 0, widths, 1.0)
         order = [*range(self.size), *(self.size + j for j in signals.order)]
         self.step = Evaluator(_reordered(update, order), len(order))
         self.lift = Evaluator(phi.program or phi, self.size)
@@ -45,27 +56,68 @@ class Relifted:
         return slopes[:, :n], slopes[:, n : len(point)], self.lift.jacobian(point[:n])
 
     def equilibrium(
-        self, problem: OptimalControl, reference: Array, drift: Array, disturbance: Array
+        self, problem: OptimalControl, reference: Array, drift: Array | None, disturbance: Array
     ) -> Array:
-        """Return the [x; u] at rest at which H z + J v meets the reference, by Newton's method."""
-        point, n = self.rest, self.size
-        for _ in range(_NEWTON_STEPS):
-            move = self._newton_step(problem, point, reference, drift, disturbance)
+        """Return the [x; u] at rest at which H z + J v meets the reference.
+
+        It is followed from the operating point, in strides that are halved until Newton's method
+        can take them. If it ends on the way, that is refused. But a `drift` is only an estimate,
+        which may well pass, so with one the answer is the last steady state on the way.
+        """
+
+        def at(share: float) -> _Question:
+            w = disturbance + (share - 1) * (disturbance - self.disturbance_rest)
+            return share * reference, np.zeros(self.size) if drift is None else share * drift, w
+
+        point, reached, stride = self.rest, 0.0, 1.0
+        for _ in range(_STRIDES):
+            share = min(reached + stride, 1.0)
+            if (found := self._stride(problem, point, at(reached), at(share))) is not None:
+                point, reached, stride = found, share, 2 * stride
+            else:
+                stride = (share - reached) / 2
+            if reached == 1 or stride < _LEAST_STRIDE * reached:
+                break
+        if reached == 1 or drift is not None:
+            return point
+        raise InputError(
+            "No steady state of the model was found for this reference; the last one on the way "
+            f"there is {checks.describe_point(self.frame.signals, point)}. Choose a reference "
+            "that the plant can hold, or lift it about an operating_point= nearer to it."
+        )
+
+    def _stride(
+        self, problem: OptimalControl, start: Array, before: _Question, asked: _Question
+    ) -> Array | None:
+        """Go from one steady state to the next by Newton's method; None if that fails.
+
+        It has left for a branch of reversed gain if the inputs turn against its first step, or if
+        it ends far from that step, where the tangent does not lead back.
+        """
+        point, last, last_aim, first, n = start, 0 * start, start, 0 * start, self.size
+        for count in range(_NEWTON_STEPS):
+            move = self._newton_step(problem, point, *asked)
             sizes = np.abs(point) + np.abs(point - self.rest).max()
             if np.all(np.abs(move) <= 1e-9 * sizes + 1e-14):
+                gone = (point - start) / self.widths
+                if (gone - first) @ (gone - first) > first @ first and (
+                    self._newton_step(problem, point, *before) / self.widths @ gone > 0
+                ):
+                    return None
                 return point + move
-            for _ in range(20):
-                if np.isfinite(self.step.one(np.append(point + move, disturbance))).all():
-                    break
-                move = move / 2
-            point = point + move
-            if not np.isfinite(self.lift.one(point[:n])).all():
+            aim, scaled = point + move, move / self.widths
+            change = scaled - last
+            if count == 0:
+                first = scaled
+            elif count > 1 and scaled @ scaled > _SLOW**2 * (last @ last) and change @ change > 0:
+                # Spare inputs and kinks make the steps swing or creep. Anderson's mixing ends that.
+                move = move - (scaled @ change) / (change @ change) * (aim - last_aim)
+            point, last, last_aim = point + move, scaled, aim
+            values = np.append(self.step.one(np.append(point, asked[2])), self.lift.one(point[:n]))
+            ahead = ((point - start) / self.widths)[n:] @ first[n:]
+            if not np.isfinite(values).all() or ahead < -_LEEWAY * (first @ first):
                 break
-        raise InputError(
-            "No steady state of the model was found for this reference; the search ended at "
-            f"{checks.describe_point(self.frame.signals, point)}. Choose a reference that the "
-            "plant can hold, or lift it about an operating_point= nearer to it."
-        )
+        return None
 
     def _newton_step(
         self, problem: OptimalControl, point: Array, reference: Array, drift: Array, w: Array

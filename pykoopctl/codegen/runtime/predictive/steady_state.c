@@ -165,45 +165,100 @@ static void newton_move(kc_nonlinear_work *work, const double *point, const doub
     for (int j = 0; j < SIGNALS; j++) move[j] = units[j] * best.point[j] - away[j];
 }
 
-/* Add the move to the point, halved until the model is defined there. */
-static void move_within_domain(double *point, double *move)
+/* Write a share of a question, and put its disturbances at the end of a point. */
+static void ask(const double *question, double share, double *asked, double *point)
 {
-    for (int halvings = 0; halvings < 20; halvings++) {
-        double moved[ARGUMENTS], next[STATES];
-        copy(ARGUMENTS, point, moved);
-        add_scaled(SIGNALS, 1, move, moved);
-        model(moved, next);
-        if (all_finite(STATES, next)) break;
-        scale(SIGNALS, 0.5, move);
+    double rest[QUESTION] = {0};
+    copy(TRACKED, resting_reference, rest);
+    copy(DISTURBANCES, resting_disturbance, rest + TRACKED);
+    for (int i = 0; i < QUESTION; i++) {
+        asked[i] = question[i] + (share - 1) * (question[i] - rest[i]);
     }
-    add_scaled(SIGNALS, 1, move, point);
+    copy(DISTURBANCES, asked + TRACKED, point + SIGNALS);
 }
 
-/* Answer a target's question. */
-static bool find_steady_state(kc_nonlinear_work *work, kc_target *target)
+/* Tell whether the tangent at a point leads further on, when it is asked for the way back. */
+static bool is_reversed(kc_nonlinear_work *work, const double *question, double reached,
+                        const double *end, const double *gone)
 {
-    const double *reference = target->question, *drift = reference + TRACKED + DISTURBANCES;
-    double point[ARGUMENTS], move[SIGNALS];
+    double point[ARGUMENTS], asked[QUESTION], move[SIGNALS], onwards = 0;
+    copy(SIGNALS, end, point);
+    ask(question, reached, asked, point);
+    newton_move(work, point, asked, asked + TRACKED + DISTURBANCES, move);
+    for (int j = 0; j < SIGNALS; j++) onwards += move[j] / widths[j] * gone[j];
+    return onwards > 0;
+}
 
-    copy(SIGNALS, resting_point, point);
-    copy(DISTURBANCES, reference + TRACKED, point + SIGNALS);
+/* Move a steady state from one share of a question to the next, or leave it if that fails. The
+ * search has left for a branch of reversed gain if the inputs turn against its first step, or if it
+ * ends far from that step, where the tangent does not lead back. */
+static bool take_stride(kc_nonlinear_work *work, const double *question, double reached,
+                        double share, double *steady)
+{
+    double point[ARGUMENTS], asked[QUESTION], next[STATES], z[OBSERVABLES];
+    double first[SIGNALS] = {0}, gone[SIGNALS] = {0}, last[SIGNALS] = {0}, last_aim[SIGNALS] = {0};
+
+    copy(SIGNALS, steady, point);
+    ask(question, share, asked, point);
     for (int count = 0; count < NEWTON_STEPS; count++) {
-        double far = 0;
+        double move[SIGNALS], scaled[SIGNALS], change[SIGNALS], far = 0, mixture = 0;
         bool settled = true;
-        newton_move(work, point, reference, drift, move);
+        newton_move(work, point, asked, asked + TRACKED + DISTURBANCES, move);
         for (int j = 0; j < SIGNALS; j++) far = larger(far, fabs(point[j] - resting_point[j]));
         for (int j = 0; j < SIGNALS; j++) {
             settled = settled && fabs(move[j]) <= 1e-9 * (fabs(point[j]) + far) + 1e-14;
+            scaled[j] = move[j] / widths[j];
         }
-        if (settled) add_scaled(SIGNALS, 1, move, point);
-        else move_within_domain(point, move);
-        copy(STATES, point, target->x);
-        subtract(INPUTS, point + STATES, resting_input, target->v);
-        lift(point, target->z);
-        if (settled) return true;
-        if (!all_finite(OBSERVABLES, target->z)) break;
+        if (settled) {
+            subtract(SIGNALS, gone, first, change);
+            const bool astray = dot(SIGNALS, change, change) > dot(SIGNALS, first, first);
+            if (astray && is_reversed(work, question, reached, point, gone)) return false;
+            for (int j = 0; j < SIGNALS; j++) steady[j] = point[j] + move[j];
+            return true;
+        }
+        if (count == 0) copy(SIGNALS, scaled, first);
+        subtract(SIGNALS, scaled, last, change);
+        const double length = dot(SIGNALS, scaled, scaled), turn = dot(SIGNALS, change, change);
+        /* Spare inputs and kinks make the steps swing or creep. Anderson's mixing ends that. */
+        if (count > 1 && length > square(SLOW) * dot(SIGNALS, last, last) && turn > 0) {
+            mixture = dot(SIGNALS, scaled, change) / turn;
+        }
+        for (int j = 0; j < SIGNALS; j++) {
+            const double aim = point[j] + move[j];
+            point[j] = aim - mixture * (aim - last_aim[j]);
+            gone[j] = (point[j] - steady[j]) / widths[j];
+            last[j] = scaled[j];
+            last_aim[j] = aim;
+        }
+        model(point, next);
+        lift(point, z);
+        if (!all_finite(STATES, next) || !all_finite(OBSERVABLES, z)) break;
+        const double ahead = dot(INPUTS, gone + STATES, first + STATES);
+        if (ahead < -LEEWAY * dot(SIGNALS, first, first)) break;
     }
     return false;
+}
+
+/* Answer a target's question, by following the steady state from the operating point. A drift is
+ * only an estimate, so with one the last steady state on the way will do. */
+static bool find_steady_state(kc_nonlinear_work *work, kc_target *target)
+{
+    double steady[SIGNALS], reached = 0, stride = 1;
+
+    copy(SIGNALS, resting_point, steady);
+    for (int k = 0; k < STRIDES && reached < 1 && stride >= LEAST_STRIDE * reached; k++) {
+        const double share = reached + stride < 1 ? reached + stride : 1;
+        if (take_stride(work, target->question, reached, share, steady)) {
+            reached = share;
+            stride *= 2;
+        } else {
+            stride = (share - reached) / 2;
+        }
+    }
+    copy(STATES, steady, target->x);
+    subtract(INPUTS, steady + STATES, resting_input, target->v);
+    lift(steady, target->z);
+    return reached == 1 || DRIFTS;
 }
 
 static bool answers(const kc_target *target, const double *question)
