@@ -15,6 +15,7 @@ from pykoopctl.lifting.basis import resolve_observables
 from pykoopctl.models.frame import Frame, frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.models.provenance import refuse_whole_fit
 from pykoopctl.symbolic.evaluator import Evaluator
 
 
@@ -151,10 +152,13 @@ def _plain_frame(model: ct.StateSpace) -> Frame:
 
 def linear_model(model: Any) -> tuple[Array, Array, Signals]:
     """Return A, B and the signals of an LTI model."""
+    refuse_whole_fit(model, "fit.lti")
     if not isinstance(model, ct.StateSpace):
         raise InputError(
             f"The model must be a StateSpace, as from l2_optimal(), edmd() or lpv.frozen(x, u), "
             f"not a {type(model).__name__}."
+            + " For a plant, call linearize(), or lift() for nonlinear MPC."
+            * (type(model) is ct.NonlinearIOSystem)
         )
     discrete = bool(checks.timebase(model.dt))
     signals = Signals.of(model)

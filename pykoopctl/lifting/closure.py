@@ -53,10 +53,8 @@ def find_closure(plant: Dynamics, x_op: Array | None, u_op: Array, probes: Array
     except (NoFormulaError, InputError):  # The terms have outgrown the limits of an expression.
         pass
     grown = [text for text in list(found.values())[n:] if len(text) < 30]
-    raise InputError(
-        f"No finite closure was found: the terms keep growing ({checks.listing(grown, most=4)}). "
-        + _ADVICE
-    )
+    examples = f" ({checks.listing(grown, most=4)})" if grown else ""
+    raise InputError(f"No finite closure was found: the terms keep growing{examples}. {_ADVICE}")
 
 
 def _graded(monomial: int) -> tuple[int, int]:

@@ -16,7 +16,7 @@ from pykoopctl.controllers.estimation.output_feedback import FilteredObserver
 from pykoopctl.errors import InputError, KoopmanError
 from pykoopctl.models.frame import Framed
 from pykoopctl.models.plant import provenance_of
-from pykoopctl.models.provenance import mean_other_states
+from pykoopctl.models.provenance import mean_other_states, refuse_whole_fit
 from pykoopctl.simulation.simulator import INTEGRATION
 
 #: python-control keeps the parameters of a call in the system, and before SciPy 1.17 LSODA keeps
@@ -25,6 +25,7 @@ _PLANTS = threading.RLock()
 
 
 def require_plant(plant: Any) -> ct.NonlinearIOSystem:
+    refuse_whole_fit(plant, "fit.plant")
     if not isinstance(plant, ct.NonlinearIOSystem) or not plant.nstates or not plant.ninputs:
         raise InputError(
             "The plant must come from plant(), control.nlsys() or control.ss(), and say what its "

@@ -12,6 +12,7 @@ import numpy as np
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
 from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.models.provenance import refuse_whole_fit
 from pykoopctl.symbolic.operations import NoFormulaError, TooLongError
 from pykoopctl.symbolic.program import Map, Program
 from pykoopctl.symbolic.tracing import DIFFERS, Traced, agree, trace
@@ -39,6 +40,7 @@ class Dynamics:
     @staticmethod
     def checked(plant: Any) -> ct.NonlinearIOSystem:
         """Return `plant` if it is a system that can be lifted."""
+        refuse_whole_fit(plant, "fit.plant")
         if not isinstance(plant, ct.NonlinearIOSystem):
             raise InputError(
                 f"The plant must come from plant() or control.nlsys(), but is a "

@@ -13,6 +13,7 @@ from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import Frame, Framed
 from pykoopctl.models.latex import lifting_latex
 from pykoopctl.models.lti import KoopmanStateSpace
+from pykoopctl.models.provenance import refuse_whole_fit
 from pykoopctl.models.regions import Region
 from pykoopctl.read_only import ReadOnlyArrays, read_only
 from pykoopctl.symbolic.fields import Field, finite_values
@@ -152,6 +153,7 @@ def internals_of(lpv: KoopmanLPV) -> Internals:
 
 def require_lpv(lpv: Any) -> KoopmanLPV:
     """Return `lpv` if it is an LPV model with an input."""
+    refuse_whole_fit(lpv, "lift(fit.plant, region=fit.region)")
     if not isinstance(lpv, KoopmanLPV):
         raise InputError(
             f"The first argument must be a KoopmanLPV, from lift(plant, observables) or "

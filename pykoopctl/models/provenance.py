@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pykoopctl.checks import Array
+from pykoopctl.errors import InputError
 from pykoopctl.read_only import ReadOnlyArrays
 
 #: What every claim about a fit is relative to.
@@ -41,3 +42,9 @@ def mean_other_states(first: Provenance | None, second: Provenance | None) -> bo
 def is_whole_fit(value: object) -> bool:
     """Tell the result of `identify`, which users pass where one of its two models is meant."""
     return hasattr(value, "plant") and hasattr(value, "lti")
+
+
+def refuse_whole_fit(value: object, part: str) -> None:
+    """Refuse the result of `identify`, and name the `part` of it to pass."""
+    if is_whole_fit(value):
+        raise InputError(f"The result of identify() holds two models. Pass {part}.")

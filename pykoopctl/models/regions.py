@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -92,7 +93,16 @@ class Region(ABC):
         )
 
     def _ranges(self) -> str:
-        return ", ".join(f"{name} in [{a:g}, {b:g}]" for name, (a, b) in self.bounds.items())
+        """List the ranges. Those of many delayed copies are given once, if they are the same."""
+        ranges = {name: f" in [{a:g}, {b:g}]" for name, (a, b) in self.bounds.items()}
+        parts = []
+        for _, run in itertools.groupby(
+            ranges, lambda n: (re.sub(r"_lag\d+", "_lag", n), ranges[n])
+        ):
+            names = list(run)
+            shown = names if len(names) < 3 else [f"{names[0]} to {names[-1]}"]
+            parts += [name + ranges[names[0]] for name in shown]
+        return ", ".join(parts)
 
     def __repr__(self) -> str:
         return f"<{self}>"

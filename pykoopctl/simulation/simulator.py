@@ -16,7 +16,7 @@ from pykoopctl.models.frame import Frame, frame_of
 from pykoopctl.models.lpv import KoopmanLPV, internals_of
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.plant import provenance_of
-from pykoopctl.models.provenance import is_whole_fit
+from pykoopctl.models.provenance import refuse_whole_fit
 from pykoopctl.symbolic.evaluator import Evaluator
 from pykoopctl.symbolic.program import Map, Program
 
@@ -55,8 +55,7 @@ def simulator_of(model: Any, refusal: str, *, relift: bool = False) -> Simulator
         return _Lifted(model, relift)
     if isinstance(model, ct.NonlinearIOSystem) and not isinstance(model, ct.StateSpace):
         return _Unlifted(Dynamics.checked(model))
-    if is_whole_fit(model):
-        raise InputError("The result of identify() holds two models. Pass fit.plant or fit.lti.")
+    refuse_whole_fit(model, "fit.plant or fit.lti")
     raise InputError(refusal)
 
 

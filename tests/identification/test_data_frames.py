@@ -52,6 +52,16 @@ def test_a_whole_fit_is_refused_with_the_part_to_pass():
         kc.validate(fit, table)
     with pytest.raises(kc.KoopmanError, match=r"fit\.region"):
         kc.data_region(table, model=fit)
+    for call, part in [
+        (lambda: kc.lift(fit), "fit.plant"),
+        (lambda: kc.mpc(fit, 3, 1, 1), "fit.lti"),
+        (lambda: kc.closed_loop(fit, kc.mpc(fit.lti, 3, 1, 1)), "fit.plant"),
+        (lambda: kc.tube_optimal(fit, fit.region), r"lift\(fit.plant, region=fit.region\)"),
+    ]:
+        with pytest.raises(kc.KoopmanError, match=rf"Pass {part}\.$"):
+            call()
+    with pytest.raises(kc.KoopmanError, match=r"lift\(\) for nonlinear MPC"):
+        kc.mpc(fit.plant, 3, 1, 1)
 
 
 def test_traces_are_episodes():

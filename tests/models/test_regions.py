@@ -51,3 +51,11 @@ def test_a_dict_gives_the_same_region():
     assert (
         kc.box({"x": (0, 1)}, u=(2, 3)) == kc.box(u=[2, 3], x=[0, 1]) != kc.grid(x=[0, 1], u=[2, 3])
     )
+
+
+def test_delayed_copies_with_one_range_are_listed_once():
+    lags = {f"u_lag{k}": (0, 1) for k in range(1, 5)}
+    region = kc.box(a=(0, 1), b=(0, 1), c=(0, 1), **lags, u_lag5=(0, 2), u=(0, 2))
+    assert str(region).endswith(
+        "b in [0, 1], c in [0, 1], u_lag1 to u_lag4 in [0, 1], u_lag5 in [0, 2], u in [0, 2]"
+    )
