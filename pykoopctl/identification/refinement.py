@@ -11,7 +11,7 @@ from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.errors import InputError
 from pykoopctl.identification.regression.one_step_error import Regression
-from pykoopctl.identification.simulation_error import Stretches, free_run_errors
+from pykoopctl.identification.simulation_error import RefinementWindows, free_run_errors
 from pykoopctl.identification.spectral_radius import MARGIN, moving_block, radius
 
 _SEARCH = {"maxiter": 300, "maxfun": 600, "maxcor": 30, "ftol": 1e-7}
@@ -57,7 +57,7 @@ def refined(
     at last a part of the way to each result.
     """
     regressors = problem.regressors
-    windows = Stretches.of(regressors, steps, relift)
+    windows = RefinementWindows.of(regressors, steps, relift)
     before = free_run_errors(regressors, W, relift)
     round_off = _EXACT * regressors.record.y.std(axis=1)
     if np.all(before <= round_off):
@@ -78,7 +78,7 @@ def refined(
         if longer is None:
             break
         try:
-            windows = Stretches.of(regressors, max(steps, longer), relift, scale)
+            windows = RefinementWindows.of(regressors, max(steps, longer), relift, scale)
             result = _on_windows(problem, W, windows, known_A, limit)[0]
         except InputError:  # The windows are too long for a model of this size.
             break
@@ -109,7 +109,11 @@ def _part_way(
 
 
 def _on_windows(
-    problem: Regression, W: Array, windows: Stretches, known_A: Array | None, limit: float | None
+    problem: Regression,
+    W: Array,
+    windows: RefinementWindows,
+    known_A: Array | None,
+    limit: float | None,
 ) -> tuple[Array, list[str]]:
     """Return the W with the least error on the `windows` that a descent from `W` meets.
 
@@ -136,7 +140,7 @@ def _on_windows(
 def _descent(
     problem: Regression,
     W: Array,
-    windows: Stretches,
+    windows: RefinementWindows,
     known_A: Array | None,
     limit: float | None,
     width: float,

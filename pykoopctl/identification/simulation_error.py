@@ -23,8 +23,8 @@ _DIVERGED = 1e3
 
 
 @dataclass(frozen=True)
-class Stretches:
-    """Stretches that start from a measured state. Arrays are (steps, windows, signals)."""
+class RefinementWindows:
+    """Windows that start from a measured state. Arrays are (steps, windows, signals)."""
 
     regressors: Regressors
     relift: bool
@@ -36,7 +36,7 @@ class Stretches:
     @staticmethod
     def of(
         regressors: Regressors, steps: int, relift: bool, scale: Array | None = None
-    ) -> "Stretches":
+    ) -> "RefinementWindows":
         """Errors count in units of `scale` (outputs,), by default each output's spread."""
         record, frame = regressors.record, regressors.frame
         first, lengths = _places(record, steps, _size(regressors, relift))
@@ -44,7 +44,7 @@ class Stretches:
         ahead = np.arange(lengths.max())[:, None]
         k = first + np.minimum(ahead, lengths - 1)
         goal = np.array([record.state(row + 1)[: len(record.measured)].T for row in k])
-        return Stretches(
+        return RefinementWindows(
             regressors,
             relift,
             regressors(first)[regressors.lifted].T,

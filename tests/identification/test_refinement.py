@@ -11,7 +11,7 @@ from pykoopctl.identification.fit_lpv import _saturating, lpv_problem
 from pykoopctl.identification.regression.coordinates import framed
 from pykoopctl.identification.regression.regressors import Regressors
 from pykoopctl.identification.regression.scheduling import read_scheduling
-from pykoopctl.identification.simulation_error import Stretches, free_run_errors
+from pykoopctl.identification.simulation_error import RefinementWindows, free_run_errors
 from tests.identification.data import excited, filtered, measured
 
 
@@ -71,7 +71,7 @@ def test_the_gradient_is_that_of_the_cost(relift, scheduled):
     record, frame, intercept = framed(data, ["sin(y1*y2_lag1)"], 1, None, None)
     terms = read_scheduling(["y1", "tanh(y2*u1)"], record, frame) if scheduled else None
     regressors = Regressors(record, frame, intercept, terms)
-    windows = Stretches.of(regressors, 6, relift)
+    windows = RefinementWindows.of(regressors, 6, relift)
     W, step = 0.2 * rng.normal(size=(2, 7, len(regressors.names)))
     slope = (windows.cost(W + 1e-6 * step)[0] - windows.cost(W - 1e-6 * step)[0]) / 2e-6
     assert np.vdot(windows.cost(W)[1], step) == pytest.approx(slope, rel=1e-5)
