@@ -208,6 +208,12 @@ def test_a_gain_that_varies_much_gets_nonlinear_mpc(command, exported):
     assert (y, u[-1]) == pytest.approx((2.5, np.sqrt(2.5)), abs=0.01)
 
 
+def test_a_slow_plant_is_given_time_to_settle(command):
+    t = np.arange(400)
+    data = measured(20 - 20 * np.exp(-t / 200), np.full(400, 40.0))
+    assert not command(data, "--order 1 --input-before 0 --control").err
+
+
 def test_a_controller_that_loses_the_plant_is_drawn_and_not_exported(tmp_path, capsys, monkeypatch):
     """Inputs this small cannot hold the unstable plant at any step's end."""
     monkeypatch.chdir(tmp_path)

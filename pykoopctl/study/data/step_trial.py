@@ -22,6 +22,9 @@ _REACHES = (0.8, 0.4, 0.2)
 _RESTING = 0.02
 #: If it never does, a step moves no output by more of its range, nor an input by more of its room.
 _MOST_OUTPUT, _MOST_INPUT = 0.15, 0.4
+#: A step lasts six time constants, or at most so many samples. Past this pole, the controller sets
+#: the pace and not the plant, and a step has a fixed length.
+_LONGEST, _INTEGRATING, _UNPACED = 2000, 0.999, 400
 #: As shares of an output's range: the error that may be left after a step, and that of a lost run.
 _SETTLED, _LOST = 0.01, 3.0
 
@@ -93,8 +96,9 @@ class StepTrial:
         rows, ranges = [record.measured.index(name) for name in track], np.ptp(record.y, axis=1)
         room = np.maximum(np.minimum(upper - u, u - lower), 0.1 * (upper - lower))
         gain = model(1 + 1e-9, squeeze=False).real  # Next to 1, since the plant may integrate.
-        slowest = -1 / np.log(np.clip(radius(model.A), 0.1, 0.999))
-        length = int(min(max(6 * slowest, 60 + 4 * model.nstates), 400))
+        pole = max(radius(model.A), 0.1)
+        settling = min(-6 / np.log(pole), _LONGEST) if pole < _INTEGRATING else _UNPACED
+        length = int(max(settling, 60 + 4 * model.nstates))
         start, levels = fit.plant.output(0, x, u), []
         for k in range(max(2, len(rows))):
             signs = (-1) ** k * np.where(gain[rows[k % len(rows)]] < 0, -1, 1)
