@@ -144,6 +144,12 @@ def call_in_hand() -> str | None:
     return next((code.co_name for code in codes if public_calls().get(code.co_name) is code), None)
 
 
+def caller_level() -> int:
+    """Return the `stacklevel`, for the function that asks, of the line that entered the package."""
+    frames = [frame for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    return frames.index(_own_frames()[0]) + 1
+
+
 def _own_frames() -> list[FrameType]:
     """Return this package's frames on the stack, the outermost first."""
     frames = [frame for frame, _ in traceback.walk_stack(inspect.currentframe())]

@@ -1,6 +1,8 @@
 """What the package raises and warns."""
 
-from pykoopctl.advice import call_in_hand, for_the_caller
+import warnings
+
+from pykoopctl.advice import call_in_hand, caller_level, for_the_caller
 
 
 class _Advising(Exception):
@@ -41,3 +43,8 @@ class SolverError(KoopmanError):
 
 class KoopmanWarning(_Advising, UserWarning):
     """A result is usable, but not for everything that one might assume."""
+
+
+def warn(message: str) -> None:
+    """Give a `KoopmanWarning` at the user's own line, however deep in the package it arises."""
+    warnings.warn(message, KoopmanWarning, stacklevel=caller_level())

@@ -140,3 +140,11 @@ def test_the_command_advises_what_can_be_typed(tmp_path, monkeypatch, capsys):
 def test_the_cause_outlives_the_offers_in_its_sentence():
     message = "To do this, it needs more, and discount= allows too little. Give it more."
     assert reworded(message, lambda offer: None) == "To do this, it needs more. Give it more."
+
+
+def test_a_warning_points_at_the_users_line():
+    plant = kc.plant({"x": "0.5*x + 0.1*x**3 + u"}, inputs="u", dt=True)
+    error = kc.error_system(kc.lift(plant, ["x"], region=REGION), [[1]], REGION)
+    with pytest.warns(kc.KoopmanWarning) as caught:
+        kc.norm(error, "inf")
+    assert [warning.filename for warning in caught] == [__file__]

@@ -1,6 +1,5 @@
 """Norms of error systems and of plain linear systems, and the paper's amplitude bound."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from pykoopctl.certification.error_system import ErrorSystem, require_error_syst
 from pykoopctl.certification.suprema import from_rows, row_suprema, suprema, typical
 from pykoopctl.certification.sweep import Query, Sweep
 from pykoopctl.enclosures.enclosure import mapped_norms
-from pykoopctl.errors import InputError, KoopmanWarning, UnstableError
+from pykoopctl.errors import InputError, UnstableError, warn
 from pykoopctl.linear.channel import Channel
 from pykoopctl.linear.modes import stable_part
 from pykoopctl.progress import Clock
@@ -52,11 +51,9 @@ def norm(system: ErrorSystem | ct.StateSpace, p: str) -> float:
     if not isinstance(system, ErrorSystem):
         return _linear_norm(system, p)
     if not system.exact:
-        warnings.warn(
+        warn(
             "This error system has a residual, so its norm is only the input's share of the "
-            "error. certify() states both shares, and error_tube() bounds the whole.",
-            KoopmanWarning,
-            stacklevel=2,
+            "error. certify() states both shares, and error_tube() bounds the whole."
         )
     with Clock("Bounding the norm") as clock:
         error = system

@@ -1,6 +1,5 @@
 """The dynamics of the error between a plant and an LTI model of it."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +11,7 @@ from pykoopctl import checks
 from pykoopctl.certification.alignment import Aligned, align, align_matrices
 from pykoopctl.certification.sweep import Sweep, sweep
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.lifting.relifting import plant_of_model
 from pykoopctl.lifting.residuals import forcing
 from pykoopctl.linear.channel import Channel
@@ -154,11 +153,9 @@ def error_system(
     rest = frame.rest
     if rest.any() and not inner.fitted and not region.covers(frame.signals, rest[:, None])[0]:
         where = checks.describe_point(frame.signals, rest)
-        warnings.warn(
+        warn(
             f"The region leaves out the operating point {where}. "
-            "Regions are in physical units, not in deviations.",
-            KoopmanWarning,
-            stacklevel=2,
+            "Regions are in physical units, not in deviations."
         )
     aligned = align(lpv, model, region)
     rows, labels = _weighted(outputs, aligned, frame.states)

@@ -1,7 +1,6 @@
 """The largest value of ‖M (F(p) - offset)‖ over a region, of whatever kind."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +13,7 @@ from pykoopctl.checks import Array
 from pykoopctl.enclosures.branch_and_bound import BUDGET, NEGLIGIBLE, BoxSearch, Peak
 from pykoopctl.enclosures.direct_search import climb, separated
 from pykoopctl.enclosures.enclosure import mapped_norms
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.linear.modes import ROUND_OFF
 from pykoopctl.models.regions import MAX_FUNCTION_POINTS, Box, Grid, Points, Region
 from pykoopctl.progress import Clock
@@ -161,11 +160,9 @@ class Sweep:
 
     def _warn_of_range(self, point: Array) -> None:
         where = checks.describe_point(self.signals, point)
-        warnings.warn(
+        warn(
             f"{self.what} has a term that overflows or underflows, as at {where}. The result "
-            "holds, but may be far too large. Rewrite the formula so that its terms stay in range.",
-            KoopmanWarning,
-            stacklevel=2,
+            "holds, but may be far too large. Rewrite the formula so that its terms stay in range."
         )
 
     @np.errstate(all="ignore")
@@ -297,13 +294,11 @@ class Proof(Sweep):
             query.groups,
         )
         if peak.shortfall > _LOOSE:
-            warnings.warn(
+            warn(
                 f"{self.what} could not be bounded tightly on the box: the search stopped at "
                 f"{peak.shortfall:.3g} times what it aimed for. The result holds, but may be far "
                 "too large. Shrink the box, allow more time if it was limited, rewrite terms that "
-                "nearly cancel, or use a grid() as the region.",
-                KoopmanWarning,
-                stacklevel=2,
+                "nearly cancel, or use a grid() as the region."
             )
         elif query.is_loose(peak.upper, peak.attained):
             doubtful = self._doubtful(self.points[:, :256], self.values[..., :256])

@@ -1,9 +1,7 @@
 """Hold traced formulas to their Python functions, on the very region of a bound."""
 
-import warnings
-
 from pykoopctl import checks
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.models.certificate import Trust
 from pykoopctl.models.dynamics import Dynamics
 from pykoopctl.models.frame import frame_of
@@ -36,12 +34,10 @@ def trusted(
     if plant is not None:
         plant, point = plant.trusted_at(points)
         if point is not None:
-            warnings.warn(
+            warn(
                 "The plant differs from the formula that was traced from it, at "
                 f"{checks.describe_point(signals, point)}, so bounds are taken on the function "
-                "itself. The LPV model does not hold there; lift again with this region=.",
-                KoopmanWarning,
-                stacklevel=4,
+                "itself. The LPV model does not hold there; lift again with this region=."
             )
     parts = observables.terms.traced + (plant.traced if plant else ())
     compared = 0 if plant and any(part.lost for part in plant.traced) else points.shape[1]

@@ -1,7 +1,5 @@
 """Whether a controller stabilises the plant itself, and not only its model."""
 
-import warnings
-
 import numpy as np
 from scipy import linalg
 from scipy.sparse import csgraph
@@ -11,7 +9,7 @@ from pykoopctl.controllers.escape import NEAR, escaping_start
 from pykoopctl.controllers.estimation.observer import Observer
 from pykoopctl.controllers.estimation.output_feedback import FilteredObserver
 from pykoopctl.controllers.linear_law import LinearLaw
-from pykoopctl.errors import KoopmanWarning, UnstabilisableError
+from pykoopctl.errors import UnstabilisableError, warn
 from pykoopctl.linear.modes import growth, stuck_modes
 from pykoopctl.models.frame import Frame, Tangent, frame_of
 from pykoopctl.models.lpv import KoopmanLPV
@@ -67,7 +65,7 @@ def warn_if_unstable(
         )
     else:
         return
-    warnings.warn(message, KoopmanWarning, stacklevel=3)
+    warn(message)
 
 
 def unstable_pole(plant: Tangent, law: LinearLaw) -> complex | None:

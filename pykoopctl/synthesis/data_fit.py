@@ -1,7 +1,6 @@
 """The B̂ that fits data best among those whose bound is near the least."""
 
 import contextlib
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from pykoopctl.certification.certify import Certifier
 from pykoopctl.checks import Array
-from pykoopctl.errors import KoopmanWarning, SolverError, UnstableError
+from pykoopctl.errors import SolverError, UnstableError, warn
 from pykoopctl.identification.data.snapshots import Snapshots
 from pykoopctl.identification.known_dynamics import fit_input_matrix
 from pykoopctl.linear.matrices import square_root
@@ -52,11 +51,9 @@ class DataFit:
             if found := self._nearest(cap):
                 return found
         if cap and slack > 0.01:
-            warnings.warn(
+            warn(
                 "The best fit within the slack could not be certified, so the model keeps to the "
-                "bound but may fit less well. Allow more slack or time.",
-                KoopmanWarning,
-                stacklevel=4,
+                "bound but may fit less well. Allow more slack or time."
             )
         with contextlib.suppress(SolverError):
             if found := self._on_the_line(cap):

@@ -1,6 +1,5 @@
 """State bounds moved inwards by the error tube, so that they hold for the true plant."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from pykoopctl.checks import Array
 from pykoopctl.controllers.constraints import Inequality, Limits, read_rows
 from pykoopctl.controllers.predictive.qp import TOLERANCE
 from pykoopctl.controllers.signals import Signals
-from pykoopctl.errors import InfeasibleError, InputError, KoopmanWarning
+from pykoopctl.errors import InfeasibleError, InputError, warn
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import internals_of
 from pykoopctl.models.lti import KoopmanStateSpace
@@ -38,11 +37,9 @@ class Tube:
         if not np.allclose(subject.C, frame.observables.recovery, rtol=1e-12, atol=1e-15):
             raise InputError("An output has the name of a state but is not that state; rename it.")
         if internals_of(lpv).fitted or frame_of(lpv).provenance or not subject.has_formulas:
-            warnings.warn(
+            warn(
                 "The tightened bounds are no guarantee: the LPV model is fitted to data, or has "
-                "no formula, so that its tube is sampled. Lift the plant's equations for a proof.",
-                KoopmanWarning,
-                stacklevel=3,
+                "no formula, so that its tube is sampled. Lift the plant's equations for a proof."
             )
         ends = [error.region.bounds[name] for name in subject.signals]
         box = dict(zip(frame.signals, ends, strict=True))
