@@ -111,6 +111,9 @@ class Controller(ct.NonlinearIOSystem):
         self._recent, self._turns = _Recent(), Turns()
         self._memory = np.zeros(len(self._memory_labels))
 
+    def __str__(self) -> str:
+        return str(ct.InputOutputSystem.__str__(self))
+
     def compute(
         self, x: Values, reference: Values | None = None, *, disturbance: Values | None = None
     ) -> Array:

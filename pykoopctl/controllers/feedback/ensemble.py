@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from pykoopctl.checks import Array
+from pykoopctl.progress import Clock
 from pykoopctl.symbolic.program import Map
 
 #: The margin is this share of the way from the region's edge to the operating point.
@@ -74,11 +75,11 @@ class Outcomes(NamedTuple):
 
 
 def simulate(
-    loop: ClippedLoop, K: Array, starts: Array, steps: int, local: Array, P: Array
-) -> Outcomes:
+    loop: ClippedLoop, K: Array, starts: Array, steps: int, local: Array, P: Array, clock: Clock
+) -> Outcomes | None:
     """Simulate each start until it is at rest, far outside the region, or out of `steps`.
 
-    Next to rest, the loop is x⁺ = local·x and the remaining cost is xᵀP x.
+    Next to rest, the loop is x⁺ = local·x and the remaining cost is xᵀP x. None if time runs out.
     """
     count = starts.shape[1]
     cost, kept, length = np.zeros(count), np.ones(count, bool), np.zeros(count, int)
@@ -92,6 +93,8 @@ def simulate(
     due = np.maximum(near, 2 * loop.distance(np.linalg.matrix_power(local, steps) @ starts))
     x, live = starts, np.arange(count)
     for k in range(1, steps + 1):
+        if clock.expired:
+            return None
         x, terms = loop.advance(K, x)
         cost[live] += np.einsum("ij,ij->j", terms, terms)
         kept[live] &= ((loop.lower <= x) & (x <= loop.upper)).all(axis=0)
@@ -122,16 +125,20 @@ def normal_equations(
     weights: Array,
     unit: Array,
     basis: Array,
-) -> tuple[Array, Array]:
+    clock: Clock,
+) -> tuple[Array, Array] | None:
     """Return JᵀJ and Jᵀr of Σ (a·cost + b·overshoot²), where `weights` (2, runs) holds a and b.
 
     The unknown is the flattened θ of the gain K + unit·θ·basis. Runs with no weight are skipped.
+    None if time runs out.
     """
     (n, _), m = starts.shape, len(K)
     size, live = m * len(basis), np.flatnonzero(weights.any(axis=0))
     JJ, Jr, (on_cost, on_overshoot) = np.zeros((size, size)), np.zeros(size), np.sqrt(weights)
     x, dx = starts[:, live], np.zeros((len(live), n, size))
     for k in range(1, runs.length[live].max(initial=0) + 1):
+        if clock.expired:
+            return None
         values, slopes = loop.slopes(K, x, unit)
         direct = slopes[..., n:, None] * (basis @ loop.lift(x)).T[:, None, None]
         change = slopes[..., :n] @ dx - direct.reshape(len(live), -1, size)

@@ -1,6 +1,5 @@
 """Feedback from the lifted state, with its gain tuned on the exact model."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -19,7 +18,7 @@ from pykoopctl.controllers.feedback.trim import trim
 from pykoopctl.controllers.sampling import sampled_update
 from pykoopctl.controllers.signals import Signals, sampling_time
 from pykoopctl.controllers.weights import NOISE, state_weight, weight
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.lifting.relifting import plant_of_model
 from pykoopctl.linear.matrices import square_root
 from pykoopctl.models.frame import Frame
@@ -43,6 +42,7 @@ def optimal_feedback(
     input_bounds: Bounds | None = None,
     estimator: Estimator | None = None,
     dt: float | None = None,
+    time_limit: float | None = None,
     name: str | None = None,
 ) -> FeedbackController:
     """Return the controller u = clip(u_op - K z), with K tuned on simulated runs of the model.
@@ -71,6 +71,9 @@ def optimal_feedback(
         is tuned as if the state were known.
     dt : float, optional
         The sampling time, which a continuous-time model needs.
+    time_limit : float, optional
+        Seconds after which the search stops, with the best gain so far. The runs of the LQR that it
+        begins at are always finished.
     name : str, optional
 
     Returns
@@ -81,7 +84,8 @@ def optimal_feedback(
     Warns
     -----
     KoopmanWarning
-        If no start but the operating point could be brought to rest within the region.
+        If no start but the operating point could be brought to rest within the region, or if time
+        ran out before any gain was better than the LQR.
 
     Examples
     --------
@@ -95,6 +99,8 @@ def optimal_feedback(
     signals = Signals.of(require_lpv(lpv))
     frame, n, m = signals.frame, len(signals.frame.states), lpv.ninputs
     checks.system_name(name)
+    time_limit = None if time_limit is None else checks.positive(time_limit, "time_limit")
+    clock = Clock("optimal_feedback", time_limit)
     checks.integer(m * lpv.nstates, "The number of inputs times observables", most=MAX_GAINS)
     if not (period := sampling_time(lpv.dt, dt)):
         raise InputError(
@@ -114,22 +120,29 @@ def optimal_feedback(
 
     def search_from(count: int) -> PolicySearch:
         drawn = _drawn(starts, signals, count) - local.point[:n, None]
-        return PolicySearch(loop, local, gains, drawn)
+        return PolicySearch(loop, local, gains, drawn, clock)
 
-    with np.errstate(all="ignore"), Clock("optimal_feedback") as clock:
+    with np.errstate(all="ignore"), clock:
         search = search_from(_STARTS if isinstance(starts, Box) else MAX_STARTS)
-        if isinstance(starts, Box) and (share := search.lqr.kept.mean()) < 0.25:
+        if (
+            isinstance(starts, Box)
+            and (share := search.lqr.kept.mean()) < 0.25
+            and not clock.expired
+        ):
             # Lost runs end early, and it takes enough of the others to tune on.
             search = search_from(int(_STARTS / max(2 * share, _STARTS / MAX_STARTS)))
-        _, K, runs = search.run(clock)
+        theta, K, runs = search.run()
     distance = loop.distance(search.starts)
+    if clock.expired and not theta.any():
+        warn(
+            "Time ran out before any gain was better than the LQR of the plant's Jacobian, so that "
+            "is the one returned. Give it a longer time_limit=, or use fewer observables."
+        )
     if distance.any() and not runs.kept[distance > AT_REST * distance.max()].any():
-        warnings.warn(
+        warn(
             "No gain was found that brings any of the starts to rest within the region, so this "
             "one is only known to work next to the operating point. Pass starts= nearer to it, "
-            "or widen the region or the input bounds.",
-            KoopmanWarning,
-            stacklevel=2,
+            "or widen the region or the input bounds."
         )
     frozen = lpv.frozen(frame.rest[:n], frame.u_op)
     return state_feedback(frozen, K, input_bounds=bounds, estimator=estimator, dt=dt, name=name)

@@ -46,33 +46,38 @@ Objective = Callable[[Outcomes], tuple[float, Array]]
 
 
 class PolicySearch:
-    """Every gain that it tries is stable on the Jacobian, and it keeps the best of them."""
+    """Every gain that it tries is stable on the Jacobian, and it keeps the best of them.
 
-    def __init__(self, loop: ClippedLoop, local: Trim, gains: GainSpace, starts: Array) -> None:
+    The LQR's own runs, by which all others are judged, are finished whatever the clock says.
+    """
+
+    def __init__(
+        self, loop: ClippedLoop, local: Trim, gains: GainSpace, starts: Array, clock: Clock
+    ) -> None:
         self.loop, self.local, self.gains, K = loop, local, gains, gains.lqr
         radius = np.abs(linalg.eigvals(local.A - local.B @ K @ local.C)).max()
         self.radius = 1 - BRISK * (1 - radius)
-        self.starts, self.steps = starts, MAX_STEPS
-        runs = self._runs(K)
+        self.starts, self.steps, self.clock = starts, MAX_STEPS, clock
+        runs = self._runs(K, Clock(clock.task))
         assert runs is not None
         linear = math.log(AT_REST) / math.log(max(radius, 0.5))
         self.steps = min(MAX_STEPS, round(2 * runs.length[runs.kept].max(initial=linear)))
-        self.lqr = runs if runs.length.max() < self.steps else self._runs(K) or runs
+        self.lqr = runs if runs.length.max() < self.steps else self._runs(K, clock) or runs
         self.best = Trial(np.zeros(len(K) * len(gains.basis)), K, self.lqr)
 
-    def run(self, clock: Clock) -> Trial:
+    def run(self) -> Trial:
         """Keep as many starts as possible, then lower their cost."""
-        self._keep(clock, (0.1, 0.03), thrift=3.0)
-        self._keep(clock, (0.3, 0.1, 0.03), thrift=0.0)
+        self._keep((0.1, 0.03), thrift=3.0)
+        self._keep((0.3, 0.1, 0.03), thrift=0.0)
         held = self.best.runs.kept
         weights = _mean_cost(self.best.runs)
         weights[1] = 0.01 / MARGIN**2 * held / max(held.sum(), 1)
         for trial in self._descent(self.best, partial(_weighted, weights), 3 * _ITERATIONS, 2e-4):
-            clock.show("lowering the cost")
+            self.clock.show("lowering the cost")
             weights[1, ~trial.runs.kept] *= 10
         return self.best
 
-    def _keep(self, clock: Clock, blurs: tuple[float, ...], thrift: float) -> None:
+    def _keep(self, blurs: tuple[float, ...], thrift: float) -> None:
         """Raise an ever sharper count of the runs that are kept.
 
         One per cent more cost on the LQR's starts must buy `thrift` per cent more of them.
@@ -84,7 +89,7 @@ class PolicySearch:
             count = partial(_rarity, blur, _typical(trial.runs))
             objective = partial(_sum, count, count(trial.runs)[0], weights)
             for found in self._descent(trial, objective, _ITERATIONS, 5e-3 / (1 + thrift)):
-                clock.show("keeping starts")
+                self.clock.show("keeping starts")
                 trial = found
                 if trial.runs.kept.all():
                     return
@@ -99,15 +104,16 @@ class PolicySearch:
         many = gained >= max(min(lqr.kept.sum() / 4, np.sum(~lqr.kept) / 2), 1)
         return dearer and not many, -gained, cost[kept].sum()
 
-    def _runs(self, K: Array) -> Outcomes | None:
-        """Return the runs under a gain, unless it is too slow next to rest."""
+    def _runs(self, K: Array, clock: Clock) -> Outcomes | None:
+        """Return the runs under a gain, unless it is too slow next to rest or time runs out."""
         (_, A, B, C), loop = self.local, self.loop
         closed = A - B @ K @ C
         if not np.isfinite(closed).all() or np.abs(linalg.eigvals(closed)).max() > self.radius:
             return None
         root = np.vstack([loop.on_z @ C, loop.on_v @ K @ C]) * loop.reach.T
         P = linalg.solve_discrete_lyapunov((closed * loop.reach.T / loop.reach).T, root.T @ root)
-        return simulate(loop, K, self.starts, self.steps, closed, P / loop.reach / loop.reach.T)
+        P = P / loop.reach / loop.reach.T
+        return simulate(loop, K, self.starts, self.steps, closed, P, clock)
 
     def _descent(
         self, trial: Trial, objective: Objective, iterations: int, progress: float
@@ -120,7 +126,7 @@ class PolicySearch:
         damping, identity = 1e-2, np.eye(len(trial.theta))
         for _ in range(iterations):
             before, weights = merit(trial), objective(trial.runs)[1]
-            JJ, Jr = normal_equations(
+            equations = normal_equations(
                 self.loop,
                 trial.K,
                 self.starts,
@@ -128,8 +134,11 @@ class PolicySearch:
                 weights,
                 self.gains.unit,
                 self.gains.basis,
+                self.clock,
             )
-            JJ, Jr = JJ + _RIDGE * identity, Jr + _RIDGE * trial.theta
+            if equations is None:
+                return
+            JJ, Jr = equations[0] + _RIDGE * identity, equations[1] + _RIDGE * trial.theta
             if not np.isfinite(JJ).all() or not np.isfinite(Jr).all():
                 return
             values, vectors = linalg.eigh(JJ)
@@ -147,7 +156,7 @@ class PolicySearch:
 
     def _trial(self, theta: Array) -> Trial | None:
         K = self.gains.gain(theta)
-        if (runs := self._runs(K)) is None:
+        if (runs := self._runs(K, self.clock)) is None:
             return None
         trial = Trial(theta, K, runs)
         self.best = min(self.best, trial, key=self._rank)

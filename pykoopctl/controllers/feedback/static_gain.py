@@ -8,6 +8,7 @@ from pykoopctl.checks import Array
 from pykoopctl.controllers.branchless import clip, is_positive, shortfall
 from pykoopctl.controllers.controller import Controller, Situation
 from pykoopctl.controllers.linear_law import LinearLaw
+from pykoopctl.display import text_table
 from pykoopctl.read_only import read_only
 from pykoopctl.symbolic.program import Program
 
@@ -64,6 +65,14 @@ class FeedbackController(Controller):
     def K(self) -> Array:
         """The gain (inputs, observables) of u = u_op - K z. Each integral adds a column."""
         return read_only(np.hstack([self._law.K, self._law.K_integral]))
+
+    def __str__(self) -> str:
+        terms = [*self._frame.observables, *self._law.memory_labels]
+        rows = [
+            [term, *(f"{gain:#.5g}" for gain in gains)]
+            for term, gains in zip(terms, self.K.T, strict=True)
+        ]
+        return f"{super().__str__()}\n\n{text_table(['gain K', *self.output_labels], rows)}"
 
     def _program(self) -> Program:
         """Return one whole step: [its inputs; memory] to [its outputs; next memory].

@@ -178,6 +178,7 @@ def test_hopeless_starts_give_a_warning():
         ({"starts": {"y": (0, 1)}}, "Unknown name 'y' in starts"),
         ({"starts": [[0.1, 0.2]]}, "starts= must be a region"),
         ({"R": 0}, "R must be positive definite"),
+        ({"time_limit": 0}, "time_limit must be a positive number"),
         ({"dt": -1}, "dt must be a positive number"),
     ],
 )
@@ -195,3 +196,24 @@ def test_a_drift_is_met_by_the_constant_observable():
         without = kc.lift(plant, ["x"], region=BOX)
     with pytest.raises(kc.KoopmanError, match=r"does not rest at x=0.*operating_point="):
         kc.optimal_feedback(without, 1, 1, BOX)
+
+
+def test_a_time_limit_gives_the_best_gain_so_far(ticking_clock):
+    lpv, starts = kc.lift(CUBIC, ["x", "x**3"], region=BOX), np.linspace(-1, 1, 21)[None]
+
+    def cost(limit):
+        K = kc.optimal_feedback(lpv, 1, 1, BOX, starts=kc.grid(x=starts[0]), time_limit=limit).K
+        costs = outcome(lambda x, u: x + 0.5 * x**3 + u, lambda x: -K @ lpv.lift(x), starts, 2)
+        return costs.sum(), K
+
+    with pytest.warns(kc.KoopmanWarning, match="Time ran out") as caught:
+        first, K = cost(1)
+    assert caught[0].filename == __file__
+    np.testing.assert_allclose(K, [[(5**0.5 - 1) / 2, 0]], atol=1e-5)
+    assert first > cost(27)[0] > cost(None)[0]
+
+
+def test_it_prints_its_gain():
+    tuned = kc.optimal_feedback(kc.lift(CUBIC, ["x", "x**3"], region=BOX), 1, 1, BOX)
+    assert str(tuned).split()[-2:] == ["x**3", f"{tuned.K[0, 1]:#.5g}"]
+    assert "bound method" not in str(tuned)
