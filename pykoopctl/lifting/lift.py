@@ -1,7 +1,6 @@
 """From a plant's equations to its LPV Koopman model."""
 
 import contextlib
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import control as ct
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.lifting.basis import resolve_observables
 from pykoopctl.lifting.closure import find_closure
 from pykoopctl.lifting.decomposition import Decomposition, decompose
@@ -19,7 +18,7 @@ from pykoopctl.lifting.input_matrix import input_matrix
 from pykoopctl.lifting.outputs import Readout, output_term, readout
 from pykoopctl.lifting.residuals import residual
 from pykoopctl.lifting.selection.forward_selection import select_observables
-from pykoopctl.lifting.state_matrix import fitted_matrix, warn_of_lost_instability
+from pykoopctl.lifting.state_matrix import fitted_matrix, integrator_poles, warn_of_lost_instability
 from pykoopctl.lifting.successor import at_input, successor
 from pykoopctl.models.dictionaries import Extent
 from pykoopctl.models.discretisation import SampledPlant
@@ -143,12 +142,10 @@ def _at_origin(setting: Setting, region: Region) -> Setting:
     plant, origin = setting.plant, np.zeros(len(setting.plant.states))
     rests = not setting.drift(origin).any()
     if not (rests and region.covers(plant.signals, np.zeros((len(plant.signals), 1)))[0]):
-        warnings.warn(
+        warn(
             "With no operating_point=, the model is fitted about the origin, which "
             f"{'lies outside the region' if rests else 'is not an equilibrium'}. Controllers will "
-            "steer towards it. Pass the operating_point= at which the plant works.",
-            KoopmanWarning,
-            stacklevel=3,
+            "steer towards it. Pass the operating_point= at which the plant works."
         )
     return replace(setting, x_op=origin) if rests else setting
 
@@ -197,7 +194,9 @@ def _fitted(
         finite_values(Opaque(function, (len(phi), 1), axes), what, plant.states, x)[:, 0]
         for function, what in ((phi, "An observable"), (unforced, "The lifted plant"))
     )
-    return fitted_matrix(z, successors, found, setting.tangent())
+    tangent = setting.tangent()
+    exact = integrator_poles(phi, unforced, x, z, successors, tangent)
+    return fitted_matrix(z, successors, found, tangent, exact)
 
 
 def _not_closed(plant: Dynamics, phi: Lifting, found: Decomposition) -> InputError:

@@ -195,3 +195,22 @@ def test_outputs_that_are_not_states():
         np.testing.assert_allclose(kc.predict(lpv, t, u, [1]).y, true.y, atol=1e-13)
     with pytest.raises(kc.KoopmanError, match="output y depends on the inputs"):
         kc.lift(kc.plant({"x": "0.5*x + u"}, inputs="u", outputs={"y": "x*u"}, dt=True), ["x"])
+
+
+SHIP = {"psi": "r", "r": "(0.18*delta - r - 400*r**3)/25", "delta": "(cmd - delta)/3"}
+SEA = kc.box(psi=(-0.5, 0.8), r=(-0.05, 0.05), delta=(-0.6, 0.6), cmd=(-0.6, 0.6))
+
+
+def test_an_integrator_keeps_its_pole_in_a_fitted_matrix():
+    ship = kc.plant(SHIP, inputs="cmd", dt=0)
+    assert not kc.lift(ship, [*SHIP, "r**3"], region=SEA).A[:, 0].any()
+    lpv = kc.lift(kc.sample(ship, 1, region=SEA), list(SHIP), region=SEA)
+    assert lpv.A[:, 0].tolist() == [1, 0, 0]
+    with pytest.raises(kc.KoopmanError, match="A is not stable.* eigenvalue 1,"):
+        kc.l2_optimal(lpv, SEA)
+
+
+def test_a_state_that_is_flat_only_at_rest_is_no_integrator():
+    region = kc.box(x=(-1, 1), u=(-1, 1))
+    lpv = kc.lift(kc.plant({"x": "u - x**3"}, inputs="u", dt=0), ["x"], region=region)
+    assert -1 < lpv.A[0, 0] < -0.5  # The slope of a line through -x³ on [-1, 1].
