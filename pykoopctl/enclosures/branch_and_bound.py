@@ -165,8 +165,10 @@ class BoxSearch:
             if (infinite := np.flatnonzero(wanting & (boxes.culprit >= 0))).size:
                 # Go deep on the narrowest few: a pole is found before it multiplies the boxes.
                 order = infinite[np.argsort(self._width(boxes[infinite]), kind="stable")]
-                if spent or self._width(boxes[order[:1]])[0] <= _NARROWEST:
-                    raise self._pole(boxes[order[:1]])
+                found = self._width(boxes[order[:1]])[0] <= _NARROWEST
+                # Less effort is to give a looser bound, and here it would give none.
+                if found or (spent and (work * clock.effort > budget or boxes.bound.size > MEMORY)):
+                    raise self._pole(boxes[order[:1]], found)
                 chosen = order[: batch // 8]
             else:
                 clock.show("proving on the box", excess.max() * (1 + aim) - 1)
@@ -249,8 +251,11 @@ class BoxSearch:
             points = np.unique(peaks(high, bound[high].argmax(axis=1)), axis=1)
             values = mapped_norms(maps, self.evaluate(points) - offset[..., None])
             level = np.maximum(level, values.max(axis=1))
-        worst = np.fmax(bound / np.maximum(level, TINY)[:, None], 0.0).argmax(axis=0)
-        blame, floor = norms.blame(worst), norms.floor * (boxes.bound > 0)
+        # A map whose bound is all round-off has nothing to blame, and must not speak for the rest.
+        floor = norms.floor * (boxes.bound > 0)
+        worst = np.fmax((bound - floor) / np.maximum(level, TINY)[:, None], 0.0)
+        worst = (worst * (bound > 1.05 * floor)).argmax(axis=0)
+        blame = norms.blame(worst)
 
         widths = self._relative_widths(boxes)
         # Where overflow hides what is to blame, every axis is.
@@ -268,14 +273,21 @@ class BoxSearch:
         points = np.hstack([points, peaks(worst, each)])
         return Boxes(boxes.lower, boxes.upper, boxes.pieces, bound, floor, blame, culprit), points
 
-    def _pole(self, box: Boxes) -> InputError:
+    def _pole(self, box: Boxes, found: bool) -> InputError:
         program, step = self._encloser_of(box).program, int(box.culprit[0])
         used = [axis for axis in sorted(program.dependence[step]) if axis < len(self.names)]
         centre = midpoint(box.lower, box.upper)[used, 0]
         centre[np.abs(centre) < 1e-12 * (self.upper - self.lower)[used]] = 0.0
+        term = describe_step(program, step, [*self.names, "λ"])
+        where = checks.describe_point([self.names[i] for i in used], centre)
+        if not found:
+            return InputError(
+                f"{self.what} cannot be bounded on the box: the search ran out of work before it "
+                f"could tell whether the term {term} has a pole near {where}. Shrink the box, use "
+                "fewer observables or a shorter sampling time, or use a grid() as the region."
+            )
         return InputError(
-            f"{self.what} cannot be bounded on the box: the term "
-            f"{describe_step(program, step, [*self.names, 'λ'])} has a pole, is not defined or "
-            f"overflows near {checks.describe_point([self.names[i] for i in used], centre)}. "
-            'Shrink the box to leave that out; if the singularity cancels, use method="grid".'
+            f"{self.what} cannot be bounded on the box: the term {term} has a pole, is not defined "
+            f"or overflows near {where}. Shrink the box to leave that out; if the singularity "
+            'cancels, use method="grid".'
         )

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from pykoopctl.certification.sweep import Query, sweep
 from pykoopctl.enclosures.branch_and_bound import Peak
 from pykoopctl.enclosures.linear_fractional import fraction
+from pykoopctl.errors import KoopmanError
 from pykoopctl.models.regions import box
 from pykoopctl.progress import Clock
 from pykoopctl.symbolic.fields import Formula
@@ -85,3 +86,18 @@ def test_fraction_reproduces_the_function(first, second):
     value = F.D22 + F.D21 @ Delta @ np.linalg.solve(np.eye(len(Delta)) - F.D11 @ Delta, F.D12)
     point = (lower + upper) / 2 + (upper - lower) / 2 * delta
     np.testing.assert_allclose(value, field(point[:, None])[..., 0], rtol=1e-9, atol=1e-11)
+
+
+def test_a_pole_is_claimed_only_once_it_is_found():
+    def bound(text, budget, effort=1.0):
+        boxes = sweep(column(text), REGION, ("a", "b")).boxes
+        nothing = Peak(np.zeros(1), np.zeros(1), np.zeros((2, 1)))
+        query = np.ones((1, 1, 1)), np.zeros((1, 1)), nothing, np.zeros(1), 0.1
+        return boxes.maximise(*query, Clock("", effort=effort), budget * effort).upper[0]
+
+    smooth = "1/(sin(9*a + b)**2 + cos(9*a + b)**2 - 0.5)"
+    with pytest.raises(KoopmanError, match="ran out of work before it could tell"):
+        bound(smooth, 0)
+    assert 2 <= bound(smooth, 1e10, effort=1e-9) < np.inf
+    with pytest.raises(KoopmanError, match=r"has a pole, is not defined.* a=0\.3137"):
+        bound("1/(a - 0.3137)", 1e10)
