@@ -24,6 +24,8 @@ from pykoopctl.symbolic.program import Program
 from pykoopctl.typing import Axes, Names, Values
 
 _PIXELS, _SIMULATED = 600, 150
+#: From this share of the simulated basin on, more time is not worth suggesting.
+_MOST = 0.95
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +48,7 @@ class Basin(Tabular):
     volume: float
     assumptions: tuple[str, ...]
     _survey: Survey
+    _hurried: bool
 
     @property
     def _proof(self) -> BasinProof | None:
@@ -166,10 +169,14 @@ class Basin(Tabular):
         survey, loop = self._survey, self._survey.loop
         whole = np.prod(np.subtract(*loop.region[::-1]))
         rows = [
-            ["Share of the simulated basin", f"{self.share:.1%}"],
+            ["Share of the simulated basin", f"{100 * self.share:.3g}%"],
             ["Share of the region", f"{100 * self.volume / whole:.3g}%"],
         ]
         notes = [self._claim(), *self.assumptions]
+        if self._hurried and 0 < self.share < _MOST:
+            notes.append(
+                "Time ran out while the proof was growing, so a longer limit may prove more."
+            )
         if failure := survey.failure:
             fate = "leaves the region" if failure[1] == Fate.LEAVES else "does not settle there"
             notes.append(

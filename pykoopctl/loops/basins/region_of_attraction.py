@@ -1,6 +1,5 @@
 """Prove from which starts a loop stays in its region and settles."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ from pykoopctl import checks
 from pykoopctl.checks import Array
 from pykoopctl.controllers.controller import Controller
 from pykoopctl.controllers.feedback.static_gain import FeedbackController
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.loops.basins.basin import Basin
 from pykoopctl.loops.basins.cores.core_search import CoreSearch
 from pykoopctl.loops.basins.expansion import expanded
@@ -81,6 +80,7 @@ def region_of_attraction(
         search = CoreSearch.of(loop, law and _operating_state(plant, law, region), clock)
         core = search.run()
         proof = core and expanded(loop, *core, search.patience, clock)
+        hurried = clock.expired
     if proof is None:
         way_out = (
             "Give it a longer time_limit=."
@@ -89,11 +89,11 @@ def region_of_attraction(
             "region, or narrow any free inputs and params=."
         )
         cause = search.rest and search.rest.instability(loop)
-        warnings.warn(f"No start is proven. {cause or way_out}", KoopmanWarning, stacklevel=2)
+        warn(f"No start is proven. {cause or way_out}")
     home = search.rest.s[: plant.nstates, 0] if search.rest else np.mean(loop.region, axis=0)
     survey = Survey(loop, proof, home, search.patience)
     volume = proof.volume() if proof else 0.0
-    return Basin(plant, law, region, ranges, volume, tuple(assumptions), survey)
+    return Basin(plant, law, region, ranges, volume, tuple(assumptions), survey, hurried)
 
 
 def _checked_plant(plant: Any) -> ct.NonlinearIOSystem:

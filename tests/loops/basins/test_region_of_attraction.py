@@ -29,6 +29,8 @@ def test_the_basin_ends_where_the_clipped_input_loses():
     assert basin.contains({"x": 0}) is True
     assert 1 <= basin.failing_start[0] < 1.01
     assert "converges to x=0." in str(basin)
+    assert "Time ran out" not in str(basin)
+    assert "Time ran out" in str(prove(time_limit=3))
 
 
 def test_an_input_that_is_not_clipped_must_keep_to_the_region():
