@@ -64,10 +64,12 @@ class Comparison(NamedRows):
 
     def plot(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot the table as bars, with a panel for each kind of bound."""
-        rows = self._rows.values()
-        columns = {"widest tube,\n% of range": 100 * self._tubes.shares} if self._tubes else {}
+        shares = self._tubes.shares if self._tubes else {}
+        rivals, rows = [name for name in shares if name not in self._rows], self._rows.values()
+        columns = {"widest tube,\n% of range": 100 * np.array([*shares.values()])} if shares else {}
         columns |= {_TITLES[key]: np.array([row[key] for row in rows]) for key in self._columns}
-        return plot_bars([self._label(name) for name in self._rows], columns, ax)
+        names = [self._label(name) if self._columns else name for name in self._rows]
+        return plot_bars(names + rivals, columns, ax)
 
     def plot_input_matrix(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot the set of B(x, u) in its two most varying entries, with each model's B̂ in it."""

@@ -53,9 +53,7 @@ def input_matrices(errors: Mapping[str, ErrorSystem], ax: Any) -> ct.ControlPlot
     x, u = np.split(region.spread(frame.signals, 4096), [len(frame.states)])
     cloud = lpv.B(x, u).reshape(-1, x.shape[1])
     entries = np.sort(np.resize(np.argsort(-np.ptp(cloud, axis=1), kind="stable"), 2))
-    labels = [
-        f"B from {frame.inputs[entry % len(u)]} to {frame.observables[entry // len(u)][:30]}"
-        for entry in entries
-    ]
+    terms = [term if len(term) <= 30 else f"{term[:29]}…" for term in frame.observables]
+    labels = [f"B from {frame.inputs[i % len(u)]} to {terms[i // len(u)]}" for i in entries]
     marks = {name: error.B_hat.ravel()[entries] for name, error in same.items()}
     return plot_cloud(cloud[entries], marks, labels, ax)

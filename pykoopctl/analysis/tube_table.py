@@ -41,11 +41,13 @@ class TubeTable:
         return self._first.subject.ranges(self._first.region)
 
     @property
-    def shares(self) -> Array:
-        """Each model's widest tube, as a share of its output's range."""
+    def shares(self) -> dict[str, float]:
+        """Each row's widest tube, as a share of its output's range."""
         ranged = self._ranges > 0
-        shares = np.array(list(self.widths.values()))[:, ranged] / self._ranges[ranged]
-        return shares.max(axis=1, initial=0.0)
+        return {
+            name: float((row[ranged] / self._ranges[ranged]).max(initial=0.0))
+            for name, row in (self.widths | self._rival).items()
+        }
 
     @cached_property
     def _rival(self) -> dict[str, Array]:

@@ -137,6 +137,8 @@ def verdict(certificate: Certificate) -> list[tuple[str, str]]:
             f"The gain says nothing: it is above the model's own gain, {gain:.4g}, so the "
             "error may be larger than the prediction."
         ]
+    if certificate.tube is None and certificate.residual and np.isinf(certificate.residual.gain):
+        findings += ["The gain says nothing: the residual excites a mode that does not decay."]
     return rows + [("Verdict", " ".join(findings))] * bool(findings)
 
 

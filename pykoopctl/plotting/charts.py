@@ -11,17 +11,18 @@ from pykoopctl.plotting.axes import finished, legend, literal, panels
 
 
 def plot_bars(names: Sequence[str], columns: Mapping[str, Array], ax: Any) -> ct.ControlPlot:
-    """Draw a panel for each column, with a bar for each name."""
+    """Draw a panel for each column, with a bar for each name that the column reaches."""
     axes = panels(ax, 1, len(columns), share_x=False)
     places, colours = np.arange(len(names)), [f"C{i}" for i in range(len(names))]
     for one, (title, values) in zip(axes, columns.items(), strict=True):
-        bars = one.barh(places, np.where(np.isfinite(values), values, 0.0), color=colours)
-        one.bar_label(
-            bars, [f"{v:.4g}" if np.isfinite(v) else "no bound" for v in values], padding=3
-        )
+        lengths = np.where(np.isfinite(values), values, 0.0)
+        bars = one.barh(places[: len(values)], lengths, color=colours)
+        figures = [f"{v:.4g}" if np.isfinite(v) else "no bound" for v in values]
+        one.bar_label(bars, figures, padding=3)
         one.set_yticks(places, [literal(name) * (one is axes[0]) for name in names])
+        room = 2.1 if any("e" in figure for figure in figures) else 1.55
         one.set(
-            xlabel=title, ylim=(len(names) - 0.4, -0.6), xlim=(0, 1.55 * max(one.get_xlim()[1], 0))
+            xlabel=title, ylim=(len(names) - 0.4, -0.6), xlim=(0, room * max(one.get_xlim()[1], 0))
         )
         one.grid(False)
     return finished(axes)
@@ -36,6 +37,8 @@ def plot_gains(
         one.semilogx(frequencies, curves.T, color=f"C{i}", alpha=0.35, linewidth=0.8)
         if np.isfinite(bounds[i]):
             one.axhline(bounds[i], color="black", linestyle="--", label="certified ℓ2 gain γ")
+        else:
+            one.set_title("No ℓ2 bound: a mode does not decay", loc="right", fontsize="small")
         one.set(ylabel=f"{literal(name)}\nerror gain", xlim=(frequencies[0], frequencies[-1]))
     top = max(one.get_ylim()[1] for one in axes)
     for one in axes:

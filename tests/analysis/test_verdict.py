@@ -144,3 +144,24 @@ def test_errors_and_bounds_are_both_in_the_frame():
     assert panel.get_yscale() == "log"
     assert len(ends) == 4
     assert bottom < min(ends) < max(ends) / 1000 < max(ends) < top
+
+
+def test_an_output_with_no_error_does_not_widen_the_tubes_of_the_others():
+    plant = kc.plant({"r": "(0.18*d - r - 400*r**3)/25", "d": "(u - d)/3"}, inputs="u", dt=0)
+    region = kc.box(r=(-0.05, 0.05), d=(-0.6, 0.6), u=(-0.6, 0.6))
+    lpv = kc.lift(plant, ["r", "d"], region=region)
+    tube = kc.error_tube(kc.error_system(lpv, [[0], [1 / 3]], region), 20, dt=1)
+    peak = np.abs(lpv.residual(region.spread(["r", "d"], 4096))[0]).max()
+    assert tube[0, -1] == pytest.approx(peak * np.expm1(20 * lpv.A[0, 0]) / lpv.A[0, 0], rel=0.03)
+
+
+def test_a_residual_that_is_integrated_voids_the_gain():
+    plant = kc.plant({"x": "v", "v": "u - v - v**3"}, inputs="u", dt=0)
+    region = kc.box(x=(-1, 1), v=(-1, 1), u=(-1, 1))
+    lpv = kc.lift(plant, ["x", "v"], region=region)
+    model = kc.l2_optimal(lpv, region)
+    assert "the residual excites a mode" in " ".join(str(model.certificate).split())
+
+    panel = kc.compare(lpv, {"l2": model}, region).plot().axes.flat[0]
+    assert panel.get_yticklabels()[-1].get_text() == "(linearisation)"
+    assert panel.patches[0].get_width() < panel.patches[1].get_width()
