@@ -105,7 +105,8 @@ def identify(
         kept_linear = "no other was asked for" if not nonlinear else ""
         if nonlinear and log.is_step_test:
             kept_linear = "one step cannot show a nonlinearity"
-        budget = Budget(clock, min(20 + count / 700, 240))
+        breadth = max((len(log.u) + len(log.y)) / 2, 1) ** (1 / 3)
+        budget = Budget(clock, min(breadth * (20 + count / 700), 240))
         choice = choose(brief, not kept_linear, budget)
         account = Account(ready, choice, budget.hurried, kept_linear, horizon is not None)
 

@@ -20,6 +20,9 @@ from pykoopctl.models.regions import Box
 from pykoopctl.plotting.time_series import plot_validation
 from pykoopctl.typing import Axes
 
+#: An error this many times as large as all but a twentieth of them is not noise.
+_GLITCH = 8
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Identification(Tabular):
@@ -157,7 +160,21 @@ class Account:
             "The plant may be slightly unstable, or integrate a disturbance. These models follow "
             f"whole episodes best; for a controller, pass horizon={horizon} to fit short runs."
         )
-        return self.data.doubts + [advice] * bool(poor) + [drift] * torn
+        return self.data.doubts + (self._glitches() or [advice] * bool(poor)) + [drift] * torn
+
+    def _glitches(self) -> list[str]:
+        """Name the lone samples that hold most of an output's error, and so steer the fit."""
+        fit, found = self.choice.best, []
+        errors = np.abs(residuals(fit.system, fit.runs, fit.x))
+        for name, row in zip(self.data.record.measured, errors, strict=True):
+            far = row > max(_GLITCH * np.quantile(row, 0.95), POOR)
+            if np.sum(row[far] ** 2) > np.sum(row[~far] ** 2):
+                found.append(
+                    f"Most of the error in {name} lies in {far.sum():,} of its samples, above all "
+                    f"in {self.data.place(fit.runs.samples[row.argmax()])}. If those are glitches, "
+                    "they have spoilt the fit: mend them, or split the log there with cut()."
+                )
+        return found
 
 
 def _describe(fit: ShootingFit) -> str:

@@ -37,6 +37,14 @@ class Prepared:
     notes: list[str]
     doubts: list[str]
 
+    def place(self, sample: int) -> str:
+        """Say where a sample of the log lies in the record, which has no added rest."""
+        assert self.record.edges is not None
+        episode = int(np.searchsorted(self.log.edges, sample, side="right"))
+        length = self.record.edges[episode] - self.record.edges[episode - 1]
+        index = max(length - (self.log.edges[episode] - sample), 0)
+        return f"sample {index:,}" + f" of episode {episode}" * (len(self.log.edges) > 2)
+
 
 def prepared(record: Record, input_before: Array | None) -> Prepared:
     assert record.edges is not None

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from pykoopctl.identification.state_space.structure.subspace import Subspace, mi
 
 #: A sweep stops once so many orders in a row have brought nothing.
 _PATIENCE = 3
+_FEW_SIGNALS = 4
 
 
 def linear_fits(brief: Brief, budget: Budget) -> list[ShootingFit]:
@@ -86,7 +88,6 @@ class _Sweep:
     dead_time: tuple[int, ...]
     feedthrough: bool
     fits: dict[int, ShootingFit] = field(default_factory=dict)
-    _subspaces: list[Subspace] = field(default_factory=list)
 
     @property
     def best(self) -> ShootingFit:
@@ -94,17 +95,35 @@ class _Sweep:
 
     def run(self, budget: Budget, top: int = SEARCHED_ORDER) -> list[ShootingFit]:
         """Go up the orders, each started from the one below too, and come down again."""
-        upwards = budget.part(0.8)
-        for order in [self.brief.order] if self.brief.order else range(1, top + 1):
+        if order := self.brief.order:
+            self.fits[order] = self.fitted(order, budget)
+            return [self.fits[order]]
+        first = min(self._first_order(), top)
+        upwards = budget.part(0.8 if first == 1 else 0.5)
+        for order in range(first, top + 1):
             if self.fits and (upwards.spent or not self._may_gain(order)):
                 break
             self.fits[order] = self.fitted(order, upwards)
-        for order in sorted(self.fits, reverse=True)[:-1]:
-            if not budget.spent and (reduced := with_a_state_less(self.fits[order])):
+        for order in range(max(self.fits), 1, -1):
+            fit, below = self.fits.get(order), self.fits.get(order - 1)
+            if not fit or budget.spent or (not below and fit.error > 2 * self.best.error):
+                break
+            if reduced := with_a_state_less(fit):
                 reduced = descended(reduced, 12, budget)
-                if reduced.promise < self.fits[order - 1].promise - 1e-3:
+                if not below or reduced.promise < below.promise - 1e-3:
                     self.fits[order - 1] = reduced
         return list(self.fits.values())
+
+    def _first_order(self) -> int:
+        """With many signals each fit is dear, and a climb from order 1 would end too early."""
+        log = self.brief.log
+        if len(log.y) == 1 or len(log.u) + len(log.y) <= _FEW_SIGNALS:
+            return 1
+        return self._subspaces[0].likely_order
+
+    @cached_property
+    def _subspaces(self) -> list[Subspace]:
+        return self.brief.subspaces(self.dead_time)
 
     def _may_gain(self, order: int) -> bool:
         best, last = self.best, self.fits[order - 1]
@@ -120,7 +139,6 @@ class _Sweep:
     def _starts(self, order: int, budget: Budget) -> list[ShootingFit]:
         """Return first guesses, best first. One, a set of lags, needs nothing of the data."""
         brief, runs = self.brief, self.brief.runs(self.dead_time)
-        self._subspaces = self._subspaces or brief.subspaces(self.dead_time)
         guesses = [guess for subspace in self._subspaces for guess in subspace.dynamics(order)]
         lags = np.exp(-np.geomspace(0.5, 4, order) / brief.log.pace)
         guesses.append((np.diag(lags), np.cos(np.outer(range(len(runs.y)), range(1, order + 1)))))

@@ -85,13 +85,27 @@ class Subspace:
         companion[: len(W)] = W.reshape(len(W), -1)
         return growth_of(companion) / self.stride
 
+    @property
+    def likely_order(self) -> int:
+        """The number of states that predicts the next outputs best, by Schwarz's criterion."""
+        now, m, x = self._windows[0], len(self.runs.u), self._predictor_states
+        y, count = now[m:], now.shape[1]
+
+        def criterion(order: int) -> float:
+            known = np.vstack([x[:order], now[:m]])
+            known = known / (known.std(axis=1, keepdims=True) + 1e-12)
+            misfit = np.log(np.var(y - regressed(y, known) @ known, axis=1) + 1e-8).sum()
+            return count * misfit + order * (2 * len(y) + m) * np.log(count)
+
+        return min(range(1, len(x) + 1), key=criterion)
+
     def dynamics(self, order: int) -> list[tuple[Array, Array]]:
         """Return guesses of (A, C), at the data's own rate."""
         now, m, p = self._windows[0], len(self.runs.u), len(self.runs.y)
         guesses: list[tuple[np.ndarray, np.ndarray]] = []
         if order <= len(self._predictor_states):
             x = self._predictor_states[:order]
-            x = x / (x.std(axis=1, keepdims=True) + 1e-300)
+            x = x / (x.std(axis=1, keepdims=True) + 1e-12)
             # The last window of a run is not followed by the first of the next.
             k = np.flatnonzero(np.all(self._windows[1][:, 1:] == now[:, :-1], axis=0))
             if len(k) > order + m:
