@@ -17,7 +17,7 @@ from pykoopctl.errors import InputError, SolverError
 from pykoopctl.lmi.solver import Solver, require_solver
 from pykoopctl.models.regions import Box, Grid, Points, Region
 from pykoopctl.progress import Clock
-from pykoopctl.symbolic.fields import Field, Formula
+from pykoopctl.symbolic.fields import Field, Formula, RayMean
 from pykoopctl.symbolic.operations import NoFormulaError
 from pykoopctl.symbolic.program import Program
 
@@ -142,13 +142,33 @@ def _on_fraction(task: Task, search: Proof, clock: Clock) -> Outcome:
     if task.cap is not None:
         raise InputError('slack= does not work with method="lfr". Use method="auto".')
     try:
-        represented = fraction(search.field, search.lower, search.upper, search.signals)
+        represented = fraction(_unclipped(search.field), search.lower, search.upper, search.signals)
     except NoFormulaError as error:
         raise InputError(f'method="lfr" cannot represent B: {error}. Use method="auto".') from None
     solver = Solver(task.solver, Accuracy.of(search).solver, clock)
     task = replace(task, fraction=represented)
     found = propose(task, search.values, 0, None, most=MAX_ORDER, solver=solver)
     return _confirmed(found, 1.0, search, clock)
+
+
+def _unclipped(B: Formula | RayMean) -> Formula | RayMean:
+    """Undo each clip to two constants, as of `fit_lpv`. The result is confirmed on the true B."""
+    if not isinstance(B, Formula):
+        return B
+    steps = B.program.steps
+
+    def inside(i: int) -> int | None:
+        """Return what step i is, if it is -max(-max(value, low), -high)."""
+        for op in "mul", "max", "mul", "max":
+            varying = [j for j in steps[i].parents if steps[j].op != "const"]
+            if steps[i].op != op or len(varying) != 1:
+                return None
+            (i,) = varying
+        return i
+
+    outputs = tuple(i if (j := inside(i)) is None else j for i in B.program.outputs)
+    program = replace(B.program, outputs=outputs).select(range(len(outputs)))
+    return replace(B, program=program)
 
 
 def _confirmed(found: Candidate, claimed: float, search: Sweep, clock: Clock) -> Outcome:

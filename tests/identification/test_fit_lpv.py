@@ -114,6 +114,14 @@ def test_delays_do_not_inflate_the_bound(delays, tmp_path):
     assert model.certificate.verify()
 
 
+def test_a_held_b_can_be_bounded_by_lfr():
+    lpv = kc.fit_lpv(data := oversampled(1e-3), delays=2)
+    region = kc.data_region(data, model=lpv)
+    lfr, auto = (kc.l2_optimal(lpv, region, method=m).certificate for m in ("lfr", "auto"))
+    assert lfr.verify()
+    assert auto.lower <= lfr.gamma < np.inf
+
+
 def test_naming_the_observables_gives_the_plain_bilinear_model():
     data = oversampled(1e-3)
     lpv = kc.fit_lpv(data, delays=2, scheduling=list(kc.fit_lpv(data, delays=2).observables))
