@@ -51,6 +51,7 @@ def vector(value: Any, names: Sequence[str], what: str) -> Array:
         return value.copy()  # What follows would take longer than a compiled controller's step.
     if isinstance(value, dict):
         require_names(value, names, what)
+    if isinstance(value, dict) or _is_row_of(value, names):
         value = [value[name] for name in names]
     array = real_array(value, what)
     if array.size != len(names) or max(array.shape, default=1) < array.size:
@@ -60,9 +61,14 @@ def vector(value: Any, names: Sequence[str], what: str) -> Array:
     return array.ravel()
 
 
+def _is_row_of(value: Any, names: Sequence[str]) -> bool:
+    """Tell whether this is a pandas Series with just these labels, in any order."""
+    return hasattr(value, "iloc") and value.ndim == 1 and set(value.index) == set(names)
+
+
 def batch(value: Any, names: Sequence[str], what: str) -> tuple[Array, bool]:
     """Return points as (signals, points), and whether `value` was one single point."""
-    if isinstance(value, dict):
+    if isinstance(value, dict) or _is_row_of(value, names):
         return vector(value, names, what)[:, None], True
     array = real_array(value, what)
     if array.ndim == 2 and len(array) == len(names):

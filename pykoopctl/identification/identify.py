@@ -106,7 +106,7 @@ def identify(
         if nonlinear and log.is_step_test:
             kept_linear = "one step cannot show a nonlinearity"
         breadth = max((len(log.u) + len(log.y)) / 2, 1) ** (1 / 3)
-        budget = Budget(clock, min(breadth * (20 + count / 700), 240))
+        budget = Budget(clock, min(breadth * (21 + count / 650), 240))
         choice = choose(brief, not kept_linear, budget)
         account = Account(ready, choice, budget.hurried, kept_linear, horizon is not None)
 

@@ -81,7 +81,7 @@ class Account:
             [
                 _describe(fit),
                 str(fit.system.order),
-                checks.listing(map(str, fit.runs.dead_time)) or "-",
+                ", ".join(map(str, fit.runs.dead_time)) or "-",
                 *(f"{error:.4g}" for error in fit.validation_errors * self.data.y_spread),
                 ", ".join(
                     n for n, w in zip(("lti", "plant"), choice.winners, strict=True) if w is fit
@@ -92,15 +92,16 @@ class Account:
         return header, rows, [*self._method(), *self._reasons(), *self.data.notes, *self.doubts()]
 
     def _shown(self) -> list[ShootingFit]:
-        """Return the best linear fit of each order, and the nonlinear ones that set a record."""
+        """Return the best linear fit of each order, the nonlinear records, and the winners."""
         tried = self.choice.tried
         linear = [fit for fit in sorted(tried, key=lambda fit: -fit.merit) if not fit.system.terms]
-        shown = sorted({fit.system.order: fit for fit in linear}.items())
+        by_order = {fit.system.order: fit for fit in linear}
         records: list[ShootingFit] = []
         for fit in tried:
             if fit.system.terms and (not records or fit.merit < records[-1].merit):
                 records.append(fit)
-        return [fit for _, fit in shown] + records[-8:]
+        shown = dict.fromkeys([*by_order.values(), *records[-8:], *self.choice.winners])
+        return sorted(shown, key=lambda fit: math.inf if fit.system.terms else fit.system.order)
 
     def _method(self) -> list[str]:
         choice, searched = self.choice, len(self.choice.winners[1].runs)
@@ -188,4 +189,5 @@ def _describe_term(term: StaticTerm) -> str:
     text = " + ".join(shape if n == 1 else f"{n} {shape}s" for shape, n in counts.items())
     if len(counts) > 2:
         text = f"curve of {len(term.shapes)} parts"
-    return (f"product with {text}" if text else "product") if term.is_product else text
+    text = (f"product with {text}" if text else "product") if term.is_product else text
+    return f"{text} of {' and '.join(term.reads)}" + " in y" * (term.drives == "y")

@@ -107,11 +107,7 @@ def _radians(row: Array, period: float) -> float:
     """Return the unit of an output as an angle, if its sine could matter, and otherwise zero."""
     if period:
         return 2 * math.pi / period
-    for unit in 1.0, math.pi / 180:
-        span, size = unit * np.ptp(row), unit * np.abs(row).max()
-        if span > 0.7 and (size < 7 or 4 * math.pi < span < 40):
-            return unit
-    return 0.0
+    return next((unit for unit in (1.0, math.pi / 180) if 0.7 < unit * np.ptp(row) < 40), 0.0)
 
 
 def _after_rest(u: Array, y: Array, input_before: Array | None) -> tuple[Array, Array]:

@@ -56,9 +56,10 @@ def nonlinear_stage(
     little of which term is missing. The search then works on short runs, and what it finds there
     is fitted to ever longer ones. Short runs are also the last resort after a poor result.
     """
-    short = replace(brief, horizon=max(2 * brief.log.pace_of_response, 30))
-    if math.isfinite(brief.horizon) or linear[0].runs.longest < 4 * short.horizon:
+    horizon = max(2 * brief.log.pace_of_response, 30)
+    if math.isfinite(brief.horizon) or np.diff(brief.log.edges).max() < 4 * horizon:
         return brief, nonlinear_fits(linear, brief, budget)
+    short = replace(brief, horizon=min(horizon, linear[0].runs.longest // 4))
     left = restarted(linear[0], short.horizon).errors / linear[0].errors
     piling = np.flatnonzero(left < (2 if linear[0].lasting_modes else 1) * _PILING_UP)
     fits, local = list(linear), []

@@ -1,16 +1,24 @@
 """The whole search, and the last fit of its winners on all the data."""
 
+import operator
 from dataclasses import dataclass, replace
 
 from pykoopctl.identification.state_space.fitting.budget import Budget
-from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit, descended
+from pykoopctl.identification.state_space.fitting.levenberg_marquardt import (
+    ShootingFit,
+    descended,
+    overall,
+)
 from pykoopctl.identification.state_space.fitting.transfer import transferred
 from pykoopctl.identification.state_space.structure.brief import Brief
 from pykoopctl.identification.state_space.structure.horizons import linear_stage, nonlinear_stage
+from pykoopctl.identification.state_space.structure.linear_search import linear_fits
 from pykoopctl.identification.state_space.structure.ranking import ranked
 
 #: A nonlinear model must validate better than the linear one by this share, beyond its price.
-MARGIN = 0.03
+_MARGIN = 0.03
+#: Validation errors within this share of each other count as equal.
+_TIE = 0.01
 #: The last fit, on all data, holds at most this many derivatives.
 _MOST_VALUES = 25_000_000
 
@@ -30,12 +38,18 @@ class Choice:
 
 
 def choose(brief: Brief, nonlinear: bool, budget: Budget) -> Choice:
-    searching = budget.part(0.75 if len(brief.log) > brief.samples else 0.97)
+    searching = budget.part(0.7 if len(brief.log) > brief.samples else 0.9)
     brief, tried, other_horizon = linear_stage(brief, searching.part(0.35 if nonlinear else 1.0))
     if nonlinear:
         brief, tried = nonlinear_stage(brief, tried, searching.part(1.0, "nonlinear terms"))
     linear, best = ranked([fit for fit in tried if not fit.system.terms])[0], ranked(tried)[0]
-    best = best if best.system.terms and best.merit < linear.merit - MARGIN else linear
+    best = best if best.system.terms and best.merit < linear.merit - _MARGIN else linear
+    if any(map(operator.gt, best.runs.dead_time, linear.runs.dead_time)) and not budget.spent:
+        # The nonlinearity may have hidden the dead time, which a false zero then stands in for.
+        late = linear_fits(replace(brief, dead_time=best.runs.dead_time), budget.part(0.5))
+        tried = tried + late
+        if overall(late[0].validation_errors) < (1 + _TIE) * overall(linear.validation_errors):
+            linear = late[0]
     lti = _finished(linear, brief, budget.part(0.25, "all data"))
     plant = _finished(best, brief, budget.part(1.0, "all data")) if best.system.terms else lti
     return Choice(tried, (linear, best), lti, plant, brief.horizon, other_horizon)
