@@ -117,3 +117,9 @@ def test_the_refusal_gives_a_line_that_works():
         kc.edmd(pd.DataFrame({"t": T, "pump": U, "level": Y}))
     line = re.search(r"read_data\(.*\)", str(refusal.value))[0]
     assert line == "read_data(frame, inputs='pump', outputs=['level'], time='t')"
+
+
+def test_a_row_is_read_by_its_labels():
+    plant = kc.plant({"a": "0.5*a + u", "b": "0.5*b"}, inputs=["u"], dt=True)
+    run = kc.predict(plant, np.arange(2), np.zeros(2), pd.Series({"b": 2.0, "a": 1.0}))
+    np.testing.assert_allclose(run.outputs, [[1, 0.5], [2, 1]])

@@ -151,10 +151,13 @@ class Account:
             for name, error in zip(self.data.record.measured, errors, strict=True)
             if error > POOR
         ]
-        advice = (
-            f"The fit is poor: its error is {checks.listing(poor)}. The data may be mostly noise, "
-            "or an input or a disturbance may be missing from them. Look at its plot()."
+        cause = (
+            "Allow a longer time_limit=."
+            if self.hurried
+            else "The data may be mostly noise, or an input or a disturbance may be missing from "
+            "them. Look at its plot()."
         )
+        advice = f"The fit is poor: its error is {checks.listing(poor)}. {cause}"
         horizon = self.choice.other_horizon
         torn = horizon is not None and math.isinf(self.choice.horizon)
         drift = (

@@ -5,13 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from pykoopctl.checks import Array
 from pykoopctl.identification.state_space.fitting.budget import Budget
-from pykoopctl.identification.state_space.fitting.levenberg_marquardt import ShootingFit, descended
+from pykoopctl.identification.state_space.fitting.levenberg_marquardt import (
+    ShootingFit,
+    descended,
+    raced,
+)
 from pykoopctl.identification.state_space.fitting.lure_system import growth_of
 from pykoopctl.identification.state_space.fitting.transfer import lengthened, restarted
 from pykoopctl.identification.state_space.structure.brief import Brief
 from pykoopctl.identification.state_space.structure.integrators import from_rates
 from pykoopctl.identification.state_space.structure.linear_search import linear_fits
+from pykoopctl.identification.state_space.structure.new_terms import sines
 from pykoopctl.identification.state_space.structure.nonlinear_search import nonlinear_fits
 from pykoopctl.identification.state_space.structure.ranking import ranked
 
@@ -23,6 +29,8 @@ _GROWTH = 4.0
 _PILING_UP = 0.3
 #: Errors that are correlated over fewer samples are taken for noise.
 _WHITE = 3
+#: No runs are cut shorter than this.
+_SHORTEST = 12
 
 
 def linear_stage(brief: Brief, budget: Budget) -> tuple[Brief, list[ShootingFit], float | None]:
@@ -35,7 +43,7 @@ def linear_stage(brief: Brief, budget: Budget) -> tuple[Brief, list[ShootingFit]
     if rate * longest < 2 * _GROWTH or math.isfinite(brief.horizon):
         return brief, linear_fits(brief, budget), None
     stable = linear_fits(brief, budget.part(0.4))
-    short = replace(brief, horizon=round(max(_GROWTH / rate, 12)))
+    short = replace(brief, horizon=round(max(_GROWTH / rate, _SHORTEST)))
     free = linear_fits(short, budget)
     growth = growth_of(free[0].system.A) * longest
     advantage = restarted(stable[0], short.horizon).error / free[0].error
@@ -72,6 +80,8 @@ def nonlinear_stage(
         local = from_rates(short, piling, budget.part(0.35))
     local = local or linear_fits(short, budget.part(0.2))
     if ranked(local)[0].memory >= _WHITE:
+        if short.log.radians.any():
+            local += _as_pendulum(local, short.log.radians, budget.part(0.15))
         local = nonlinear_fits(local, short, budget.part(0.7))
 
     order = ranked(local)
@@ -83,3 +93,19 @@ def nonlinear_stage(
     if order[0].merit < plain.merit - 0.5 and order[0].error < 0.4 * followed.error:
         return short, local
     return brief, nonlinear_fits(fits, brief, budget) if len(piling) else fits
+
+
+def _as_pendulum(fits: list[ShootingFit], radians: Array, budget: Budget) -> list[ShootingFit]:
+    """Return a simple linear fit with a sine added, if that beats all the `fits`.
+
+    A sine helps only while the simulated angle is near the true one, so the runs start very short.
+    """
+    linear = [fit for fit in fits if not fit.system.terms]
+    simplest = min(linear, key=lambda fit: (fit.system.order == 1, fit.complexity))
+    pieces = restarted(simplest, _SHORTEST)
+    starts = [replace(pieces, system=pieces.system.with_term(t)) for t in sines(pieces, radians)]
+    for best in raced(starts, budget, ((99, 4), (1, 15)))[:1]:
+        longer = lengthened(best, simplest.runs, budget)
+        if longer and longer.promise < min(fit.promise for fit in fits):
+            return [longer]
+    return []

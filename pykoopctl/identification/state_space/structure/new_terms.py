@@ -72,10 +72,9 @@ def with_a_shape_swapped(fit: ShootingFit) -> Iterator[LureSystem]:
         for shape, t, a in _shapes(z):
             basis = np.column_stack([shape_values(shape, z + t, a), -z, -s[-1]])
             c, *trend = solution = np.linalg.lstsq(basis, w)[0]
-            misfit = np.linalg.norm(basis @ solution - w)
-            if (shape,) != term.shapes and misfit < closest.get(shape, (0.7 * np.linalg.norm(w),))[
-                0
-            ]:
+            misfit = float(np.linalg.norm(basis @ solution - w))
+            record = closest[shape][0] if shape in closest else 0.7 * float(np.linalg.norm(w))
+            if (shape,) != term.shapes and misfit < record:
                 other = replace(term, shapes=(shape,), weights=np.array([[c, t, a]]))
                 closest[shape] = misfit, replace(other, trend=tuple(trend))
         yield from (fit.system.with_replaced(index, other) for _, other in closest.values())
@@ -96,9 +95,16 @@ def _terms(fit: ShootingFit, radians: Array, rng: np.random.Generator) -> Iterat
         yield from (term([form], shape, 0.0, 0.0) for shape in ("square", "cube"))
     for i, form in enumerate(natural):
         yield from (term([form, other], "line", 0.0, 0.0) for other in natural[:i][:4])
+    yield from sines(fit, radians)
+
+
+def sines(fit: ShootingFit, radians: Array) -> Iterator[StaticTerm]:
+    """Propose the sine of each output that may be an angle, at four phases."""
     for output, angle in zip(_outputs(fit.system), radians, strict=True):
-        if angle and np.ptp(output @ s) > 0:
-            yield from (term([output], "sine", t * np.pi / 4 / angle, angle) for t in range(4))
+        if angle and np.ptp(output @ fit.signals) > 0:
+            for phase in np.arange(4) * np.pi / 4:
+                weights = np.array([[1.0, phase / angle, angle]])
+                yield StaticTerm(output[None], ("sine",), weights, "x", "x")
 
 
 def _outputs(system: LureSystem) -> Array:
