@@ -70,8 +70,8 @@ def identify(
     Returns
     -------
     Identification
-        With ``lti``, ``plant``, ``region``, ``nonlinear`` and ``plot()``. Print it to see what was
-        tried. Every bound or proof that is made from it is relative to the fit.
+        With ``lti``, ``plant``, ``region``, ``nonlinear``, ``horizon`` and ``plot()``. Print it to
+        see what was tried. Every bound or proof that is made from it is relative to the fit.
 
     Examples
     --------
@@ -114,7 +114,9 @@ def identify(
     lti = Realisation.of(choice.linear, ready).lti(name and f"{name}_lti")
     for doubt in account.doubts():
         warnings.warn(doubt, KoopmanWarning, stacklevel=2)
-    return Identification(lti, best.plant(name), best.region, bool(best.system.terms), account)
+    horizon = round(choice.horizon) if math.isfinite(choice.horizon) else None
+    nonlinear = bool(best.system.terms)
+    return Identification(lti, best.plant(name), best.region, nonlinear, horizon, account)
 
 
 def _record(data: Data, order: int | None) -> Record:

@@ -39,12 +39,16 @@ class Identification(Tabular):
         The range of the plant's states and inputs over the data.
     nonlinear : bool
         False if no nonlinear model validated better, so that `plant` is `lti` with its offsets.
+    horizon : int or None
+        The length of the runs that were fitted, in samples, or None for whole episodes. Pass it
+        to `validate`, since no model can follow an unstable plant for much longer.
     """
 
     lti: KoopmanStateSpace
     plant: ct.NonlinearIOSystem
     region: Box
     nonlinear: bool
+    horizon: int | None
     _account: "Account"
 
     def plot(self, *, ax: Axes | None = None) -> ct.ControlPlot:

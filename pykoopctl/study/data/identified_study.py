@@ -156,10 +156,9 @@ def _with_scoring(holdout: Holdout, fit: Identification) -> Holdout:
     # In one long log, the samples that set the state can come from before the scored ones.
     data = holdout.log if holdout.held and len(lengths) == 1 else holdout.scored(1)
     initial = max(History.of(simulator_of(m, ""), data).usual_length for m in (fit.plant, fit.lti))
-    reach = fit._account.choice.horizon
     horizon = None
-    if math.isfinite(reach):
-        limits = round(reach), horizon_for(radius(fit.lti.A)) or math.inf, max(lengths) // 4
+    if fit.horizon:
+        limits = fit.horizon, horizon_for(radius(fit.lti.A)) or math.inf, max(lengths) // 4
         horizon = max(1, int(min(limits)))
     return replace(holdout, initial=holdout.initial or initial, horizon=holdout.horizon or horizon)
 

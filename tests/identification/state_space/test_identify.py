@@ -47,6 +47,7 @@ def test_an_unstable_pole_is_found_in_closed_loop():
     fit = kc.identify(RIGS["Unstable, in closed loop"].log(1, 600), nonlinear=False)
     assert np.log(fit.lti.poles().real.max()) / 0.05 == pytest.approx(np.sqrt(4.01) - 0.1, rel=0.05)
     assert "Validate with horizon=" in str(fit)
+    assert 10 <= fit.horizon <= 100
 
 
 @pytest.mark.parametrize(

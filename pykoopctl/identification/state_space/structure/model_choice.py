@@ -17,8 +17,6 @@ from pykoopctl.identification.state_space.structure.ranking import ranked
 
 #: A nonlinear model must validate better than the linear one by this share, beyond its price.
 _MARGIN = 0.03
-#: Validation errors within this share of each other count as equal.
-_TIE = 0.01
 #: The last fit, on all data, holds at most this many derivatives.
 _MOST_VALUES = 25_000_000
 
@@ -48,8 +46,8 @@ def choose(brief: Brief, nonlinear: bool, budget: Budget) -> Choice:
         # The nonlinearity may have hidden the dead time, which a false zero then stands in for.
         late = linear_fits(replace(brief, dead_time=best.runs.dead_time), budget.part(0.5))
         tried = tried + late
-        if overall(late[0].validation_errors) < (1 + _TIE) * overall(linear.validation_errors):
-            linear = late[0]
+        ratio = overall(late[0].validation_errors) / overall(linear.validation_errors)
+        linear = late[0] if ratio < 1 + linear.choice_price else linear
     lti = _finished(linear, brief, budget.part(0.25, "all data"))
     plant = _finished(best, brief, budget.part(1.0, "all data")) if best.system.terms else lti
     return Choice(tried, (linear, best), lti, plant, brief.horizon, other_horizon)
