@@ -18,7 +18,7 @@ from pykoopctl.study.definition import Study
 def design(study: Study) -> tuple[Controller, str]:
     """Return the controller, and a table of its gain."""
     lpv, options = study.lpv, _weights(study) | _chosen(study, "Q", "R")
-    others = _chosen(study, "starts", "input_bounds", "dt")
+    others = _chosen(study, "starts", "input_bounds", "dt", "time_limit")
     controller = optimal_feedback(lpv, region=study.region, **options, **others)
     rows = [
         [label, *(f"{gain:#.5g}" for gain in gains)]

@@ -11,6 +11,7 @@ import control as ct
 import numpy as np
 
 from pykoopctl.certification.verification import can_verify
+from pykoopctl.controllers.controller import Controller
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.files.models.checksum import checksum, is_edited
 from pykoopctl.files.models.plant_file import plant_from_record, plant_record
@@ -67,6 +68,10 @@ def save(model: ct.NonlinearIOSystem, path: str | os.PathLike[str]) -> None:
 def _record(model: Any) -> Entries:
     if isinstance(model, KoopmanStateSpace | KoopmanLPV):
         return to_record(model)
+    if isinstance(model, Controller):
+        raise InputError(
+            "A controller cannot be saved. Save its model and design it again, or use export()."
+        )
     if isinstance(model, ct.NonlinearIOSystem) and not isinstance(model, ct.StateSpace):
         return plant_record(model)
     if is_whole_fit(model):

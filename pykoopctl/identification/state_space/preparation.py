@@ -94,6 +94,7 @@ def prepared(record: Record, input_before: Array | None) -> Prepared:
         np.cumsum([0, *(part.shape[1] for part in y)]),
         is_step_test,
         np.array([_radians(*pair) for pair in zip(Y, periods, strict=True)]) * y_spread,
+        turning=periods > 0,
         most_forms=min(MAX_LENGTH // (names + 26 * SEARCHED_ORDER + 100) - 3, 28),
     )
     return Prepared(record, log, moving, u_mean, u_spread, y_mean, y_spread, periods, notes, doubts)

@@ -119,3 +119,8 @@ def test_any_damaged_entry_loads_or_is_refused(tmp_path_factory, data, junk):
         assert "junk.json" in str(error)
     else:
         assert len(plant.output(0, np.ones(plant.nstates), [1.0])) == plant.noutputs
+
+
+def test_a_controller_is_not_taken_for_a_plant(paper_model, tmp_path):
+    with pytest.raises(kc.KoopmanError, match="controller cannot be saved.*export"):
+        kc.save(kc.state_feedback(paper_model, [[0.1, 0, 0]]), tmp_path / "c.json")

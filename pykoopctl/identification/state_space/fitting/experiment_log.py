@@ -19,7 +19,8 @@ class ExperimentLog:
     """Signals of zero mean and unit spread, with episode i from ``edges[i]`` to ``edges[i + 1]``.
 
     In a step test, one short stretch holds most of what can be learnt. `radians` is the angle
-    that a unit of each output stands for, or zero. A formula has room for `most_forms` forms.
+    that a unit of each output stands for, or zero, and `turning` marks those that were measured
+    as wrapped angles. A formula has room for `most_forms` forms.
     """
 
     u: Array
@@ -27,6 +28,7 @@ class ExperimentLog:
     edges: np.ndarray
     is_step_test: bool
     radians: Array
+    turning: np.ndarray
     most_forms: int
 
     def __len__(self) -> int:

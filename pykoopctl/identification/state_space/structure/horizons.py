@@ -69,7 +69,8 @@ def nonlinear_stage(
         return brief, nonlinear_fits(linear, brief, budget)
     short = replace(brief, horizon=min(horizon, linear[0].runs.longest // 4))
     left = restarted(linear[0], short.horizon).errors / linear[0].errors
-    piling = np.flatnonzero(left < (2 if linear[0].lasting_modes else 1) * _PILING_UP)
+    limit = (2 if linear[0].lasting_modes else 1) * _PILING_UP
+    piling = np.flatnonzero((left < limit) | brief.log.turning)
     fits, local = list(linear), []
     if not len(piling):
         fits = nonlinear_fits(linear, brief, budget.part(0.7 if linear[0].error > POOR else 1.0))
