@@ -108,7 +108,10 @@ def _radians(row: Array, period: float) -> float:
     """Return the unit of an output as an angle, if its sine could matter, and otherwise zero."""
     if period:
         return 2 * math.pi / period
-    return next((unit for unit in (1.0, math.pi / 180) if 0.7 < unit * np.ptp(row) < 40), 0.0)
+    for unit in 1.0, math.pi / 180:
+        if 0.7 < unit * np.ptp(row) < 40 and unit * np.abs(row).min() < 2 * math.pi:
+            return unit
+    return 0.0
 
 
 def _after_rest(u: Array, y: Array, input_before: Array | None) -> tuple[Array, Array]:
