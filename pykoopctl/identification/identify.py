@@ -10,6 +10,7 @@ from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.identification.data.episodes import episodes_of
 from pykoopctl.identification.data.records import Record, read_record
 from pykoopctl.identification.data.snapshots import Snapshots
+from pykoopctl.identification.state_space.fitting.blas_threads import one_blas_thread
 from pykoopctl.identification.state_space.fitting.budget import Budget
 from pykoopctl.identification.state_space.identification import Account, Identification
 from pykoopctl.identification.state_space.preparation import prepared
@@ -107,7 +108,8 @@ def identify(
             kept_linear = "one step cannot show a nonlinearity"
         breadth = max((len(log.u) + len(log.y)) / 2, 1) ** (1 / 3)
         budget = Budget(clock, min(breadth * (21 + count / 650), 240))
-        choice = choose(brief, not kept_linear, budget)
+        with one_blas_thread():
+            choice = choose(brief, not kept_linear, budget)
         account = Account(ready, choice, budget.hurried, kept_linear, horizon is not None)
 
     best = Realisation.of(choice.best, ready)

@@ -82,3 +82,12 @@ def test_names_stay_text():
     assert fit.plant.output_labels == ["<b>T $1$ [°C]"]
     assert "x1" not in fit.plant.state_labels
     assert "<b>" not in fit._repr_html_()
+
+
+def test_fits_that_overlap_agree_and_give_the_blas_threads_back():
+    before = [library["num_threads"] for library in threadpool_info()]
+    with ThreadPoolExecutor(2) as pool:
+        logs = [measured(Y, U)] * 3
+        fits = list(pool.map(lambda log: kc.identify(log, order=1, nonlinear=False), logs))
+    assert [library["num_threads"] for library in threadpool_info()] == before
+    np.testing.assert_allclose([fit.lti.A for fit in fits], 0.8, atol=0.01)
