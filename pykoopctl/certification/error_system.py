@@ -47,18 +47,22 @@ class ErrorSystem:
 
     @property
     def A(self) -> Array:
+        """The state matrix, which the lifted plant and the model share."""
         return self.subject.A
 
     @property
     def B_hat(self) -> Array:
+        """The model's constant input matrix."""
         return self.aligned.B_hat
 
     @property
     def C(self) -> Array:
+        """The matrix that picks the outputs whose error counts."""
         return self.subject.C
 
     @property
     def dt(self) -> bool | float:
+        """The time base, as in python-control."""
         return self.lpv.dt
 
     @property

@@ -67,9 +67,9 @@ class _Recent(PerThread):
 class Controller(ct.NonlinearIOSystem):
     """From measurements, references and disturbances to the plant's input, in physical units.
 
-    `state_feedback` and `mpc` make one. Its state is all zeros before the first sample. A
-    simulation keeps that state itself, and is independent of `compute` and of other threads.
-    `compute` has one memory, whichever thread calls it, and takes its calls in turn.
+    `optimal_feedback`, `state_feedback` and `mpc` make one. Its state is all zeros before the first
+    sample. A simulation keeps that state itself, and is independent of `compute` and of other
+    threads. `compute` has one memory, whichever thread calls it, and takes its calls in turn.
     """
 
     #: Supplied by `codegen`, which builds on this module and so cannot be imported here.

@@ -15,10 +15,10 @@ from pykoopctl.models.frame import Frame, Framed
 class KoopmanStateSpace(Framed, ct.StateSpace):
     """A `control.StateSpace` whose states are observables of a nonlinear plant.
 
-    `l2_optimal`, `h2_optimal`, `edmd` and `load` make one. Like any linearisation, it runs on
-    deviations from its `operating_point`, and its initial state is ``model.lift(x0)``; `predict`
-    takes care of both. A slice keeps the observables and the operating point, but not the
-    certificate. Algebra gives a plain `control.StateSpace`.
+    The syntheses, `linearize`, `identify`, `edmd` and `load` make one. Like any linearisation, it
+    runs on deviations from its `operating_point`, and its initial state is ``model.lift(x0)``;
+    `predict` takes care of both. A slice keeps the observables and the operating point, but not
+    the certificate. Algebra gives a plain `control.StateSpace`.
     """
 
     def __init__(
@@ -65,8 +65,9 @@ class KoopmanStateSpace(Framed, ct.StateSpace):
         return self._certificate if intact else self._certificate and voided(self._certificate)
 
     def sample(self, Ts: float, method: str = "zoh", *args: Any, **options: Any) -> ct.StateSpace:
-        """Discretise as python-control does. A zero-order hold keeps the lifted state, and so the
-        observables and the operating point, though not the certificate.
+        """Discretise as python-control does.
+
+        A zero-order hold keeps the observables and the operating point, though not the certificate.
         """
         plain = super().sample(Ts, method, *args, **options)
         if method != "zoh":

@@ -35,7 +35,7 @@ def kalman(
     operating_point: OperatingPoint | None = None,
     dt: float | None = None,
 ) -> Estimator:
-    """Return a Kalman filter, for the ``estimator=`` of `mpc` and `state_feedback`.
+    """Return a Kalman filter, for the ``estimator=`` of any controller.
 
     An LTI model gets the steady-state filter, and an LPV model or a plant the extended one. Either
     starts at the operating point, and corrects its estimate with a sample's own measurements. In a

@@ -34,7 +34,7 @@ class Identification(Tabular):
         The best linear model, about its equilibrium nearest to the data's mean. Its states are
         its own, and need not be those of `plant`.
     plant : control.NonlinearIOSystem
-        The best model of all, with equations, as if `plant` had made it.
+        The best model of all, with equations, as if ``kc.plant`` had made it.
     region : box
         The range of the plant's states and inputs over the data.
     nonlinear : bool

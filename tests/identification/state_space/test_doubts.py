@@ -1,7 +1,10 @@
-"""What identify refuses, and what it warns of."""
+"""What identify refuses, what it warns of, and what it leaves alone."""
+
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 import pykoopctl as kc
 from tests.identification.data import filtered, measured, step_test
