@@ -1,8 +1,9 @@
-"""The figures that docs/identification.md gives for the public benchmarks."""
+"""The figures that the manual gives for the public benchmarks."""
 
 import pytest
 
 import pykoopctl as kc
+from examples import public_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted model is unstable")
 
@@ -41,3 +42,10 @@ def test_the_silverbox(measured_data, cubic, most):
     _, train, test, _ = kc.cut(data, [40650, 105712, 127400])
     model = kc.edmd(train, cubic, delays=16, feedthrough=True)
     assert kc.validate(model, test, initial=50, relift=cubic is not None).rmse[0] <= most
+
+
+def test_identify_on_the_tanks(measured_data):
+    _, _, errors = public_data.scores("tanks", measured_data)
+    lti, plant = errors["Tanks (V)"]
+    assert lti < 1.03 * 0.588
+    assert plant < 0.5  # Round-off may lead the search to other terms.
