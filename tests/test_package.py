@@ -28,6 +28,7 @@ class CountingClock(Clock):
         return self.limit * self.looks / 450
 
 
+@pytest.mark.filterwarnings("ignore:Filled in 1 of 7")
 @pytest.mark.parametrize("page", [*filter(pages.blocks, PAGES)], ids=lambda page: page.name)
 def test_a_page_runs_and_prints_what_it_quotes(page, tmp_path, monkeypatch):
     if any(".compile()" in code for code, _ in pages.blocks(page)) and not find_compiler():
