@@ -2,15 +2,18 @@
 
 import itertools
 import math
+import threading
 import warnings
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+
+from threadpoolctl import threadpool_limits
 
 from pykoopctl import checks
 from pykoopctl.errors import InputError, KoopmanWarning
 from pykoopctl.identification.data.episodes import episodes_of
 from pykoopctl.identification.data.records import Record, read_record
 from pykoopctl.identification.data.snapshots import Snapshots
-from pykoopctl.identification.state_space.fitting.blas_threads import one_blas_thread
 from pykoopctl.identification.state_space.fitting.budget import Budget
 from pykoopctl.identification.state_space.identification import Account, Identification
 from pykoopctl.identification.state_space.preparation import prepared
@@ -108,7 +111,7 @@ def identify(
             kept_linear = "one step cannot show a nonlinearity"
         breadth = max((len(log.u) + len(log.y)) / 2, 1) ** (1 / 3)
         budget = Budget(clock, min(breadth * (21 + count / 650), 240))
-        with one_blas_thread():
+        with _one_blas_thread():
             choice = choose(brief, not kept_linear, budget)
         account = Account(ready, choice, budget.hurried, kept_linear, horizon is not None)
 
@@ -119,6 +122,16 @@ def identify(
     horizon = round(choice.horizon) if math.isfinite(choice.horizon) else None
     nonlinear = bool(best.system.terms)
     return Identification(lti, best.plant(name), best.region, nonlinear, horizon, account)
+
+
+def _one_blas_thread() -> AbstractContextManager[object]:
+    """On a fit's many thin matrices, more threads only get in the way.
+
+    The setting is the whole process's. Fits that overlap could not restore it, so only the main
+    thread changes it.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    return threadpool_limits(1, user_api="blas") if is_main else nullcontext()
 
 
 def _record(data: Data, order: int | None) -> Record:

@@ -1,6 +1,7 @@
 """What identify refuses, what it warns of, and what it leaves alone."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -89,8 +90,9 @@ def test_names_stay_text():
 
 def test_fits_that_overlap_agree_and_give_the_blas_threads_back():
     before = [library["num_threads"] for library in threadpool_info()]
+    fit = partial(kc.identify, measured(Y, U), order=1, nonlinear=False)
     with ThreadPoolExecutor(2) as pool:
-        logs = [measured(Y, U)] * 3
-        fits = list(pool.map(lambda log: kc.identify(log, order=1, nonlinear=False), logs))
+        others = [pool.submit(fit) for _ in range(3)]
+        fits = [fit(), *(other.result() for other in others)]
     assert [library["num_threads"] for library in threadpool_info()] == before
     np.testing.assert_allclose([fit.lti.A for fit in fits], 0.8, atol=0.01)
