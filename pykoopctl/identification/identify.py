@@ -18,7 +18,7 @@ from pykoopctl.identification.state_space.fitting.budget import Budget
 from pykoopctl.identification.state_space.identification import Account, Identification
 from pykoopctl.identification.state_space.preparation import prepared
 from pykoopctl.identification.state_space.realisation import Realisation
-from pykoopctl.identification.state_space.structure.brief import Brief
+from pykoopctl.identification.state_space.structure.brief import Brief, searched_samples
 from pykoopctl.identification.state_space.structure.dead_time import MAX_DEAD_TIME
 from pykoopctl.identification.state_space.structure.model_choice import choose
 from pykoopctl.progress import Clock
@@ -103,7 +103,7 @@ def identify(
             order,
             delays and tuple(itertools.compress(delays, ready.moving)),
             feedthrough,
-            samples=min(max(6000 + count / 16, 40 * log.pace_of_response), 40_000),
+            samples=searched_samples(log, order),
             horizon=runs,
         )
         kept_linear = "no other was asked for" if not nonlinear else ""

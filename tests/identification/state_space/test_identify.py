@@ -141,7 +141,7 @@ def test_round_off_does_not_change_the_finding(seed):
 
 @pytest.mark.parametrize(("name", "states"), [("Curved sensor", 2), ("Four tanks, two pumps", 2)])
 def test_the_formula_simulates_as_the_fit_did(name, states):
-    log = RIGS[name].log(samples=200)
+    log = RIGS[name].log(samples=160)
     fit = kc.identify(log, order=states, dead_time=2)
     drawn = np.array([ax.lines[1].get_ydata() for ax in fit.plot().axes.flat])
     scored = kc.validate(fit.plant, log, initial=100).runs[0].predicted

@@ -13,6 +13,8 @@ from pykoopctl.identification.state_space.structure.subspace import Subspace
 
 #: No search goes beyond this order.
 SEARCHED_ORDER = 12
+#: A fit holds at most about this many derivatives.
+MOST_VALUES = 25_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +51,11 @@ class Brief:
         if self.dead_time is not None:
             return fit
         return climbed(fit, self.runs, max(self.log.pace // 16, 1), budget)
+
+
+def searched_samples(log: ExperimentLog, order: int | None) -> float:
+    """Return how much of a log to search on: enough to show slow dynamics, if memory allows."""
+    m, p = len(log.u), len(log.y)
+    n = order or p + 2
+    wanted = max(6000 + len(log) / 16, 40 * log.pace_of_response)
+    return min(wanted, 40_000, MOST_VALUES / (p * (n + p) * (n + m + 1)))

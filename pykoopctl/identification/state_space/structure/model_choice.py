@@ -10,15 +10,13 @@ from pykoopctl.identification.state_space.fitting.levenberg_marquardt import (
     overall,
 )
 from pykoopctl.identification.state_space.fitting.transfer import transferred
-from pykoopctl.identification.state_space.structure.brief import Brief
+from pykoopctl.identification.state_space.structure.brief import MOST_VALUES, Brief
 from pykoopctl.identification.state_space.structure.horizons import linear_stage, nonlinear_stage
 from pykoopctl.identification.state_space.structure.linear_search import linear_fits
 from pykoopctl.identification.state_space.structure.ranking import ranked
 
 #: A nonlinear model must validate better than the linear one by this share, beyond its price.
 _MARGIN = 0.03
-#: The last fit, on all data, holds at most this many derivatives.
-_MOST_VALUES = 25_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +53,7 @@ def choose(brief: Brief, nonlinear: bool, budget: Budget) -> Choice:
 
 def _finished(fit: ShootingFit, brief: Brief, budget: Budget) -> ShootingFit:
     """Refine on as much of the log as memory allows. If it diverges there, the fit stays."""
-    most = max(_MOST_VALUES / (len(fit.system.free) * len(fit.runs.y)), brief.samples)
+    most = max(MOST_VALUES / (len(fit.system.free) * len(fit.runs.y)), brief.samples)
     if len(brief.log) > brief.samples:
         runs = brief.log.runs(fit.runs.dead_time, most).cut(brief.horizon)
         fit = replace(transferred(fit, runs) or fit, damping=1e-8)

@@ -44,7 +44,10 @@ def nonlinear_fits(known: list[ShootingFit], brief: Brief, budget: Budget) -> li
     search = _Search(brief, budget, list(known), [fit for fit in known if fit.system.terms])
     first = budget.part(0.35)
     seeds = _seeds(linear) if ranked(known)[0].merit > linear[0].merit - 0.5 else []
-    heirs = [found[0] for seed in seeds if (found := search.expand(seed, first))]
+    heirs = []
+    for seed in seeds:
+        is_owed = seed is linear[0] and first.spent  # The best gets its turn in any case.
+        heirs += search.expand(seed, budget.part(1.0) if is_owed else first)[:1]
     second = budget.part(0.3)
     for heir in sorted(heirs, key=lambda fit: fit.merit)[:3]:
         if heir.merit < linear[0].merit and is_credible(heir, linear):
