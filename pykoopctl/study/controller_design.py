@@ -7,7 +7,7 @@ from typing import Any
 
 from pykoopctl.controllers.controller import Controller
 from pykoopctl.controllers.feedback.optimal_feedback import optimal_feedback
-from pykoopctl.display import text_table
+from pykoopctl.controllers.feedback.static_gain import gain_table
 from pykoopctl.loops.basins.basin import Basin
 from pykoopctl.loops.basins.region_of_attraction import region_of_attraction
 from pykoopctl.models.discretisation import sample
@@ -20,16 +20,12 @@ def design(study: Study) -> tuple[Controller, str]:
     lpv, options = study.lpv, _weights(study) | _chosen(study, "Q", "R")
     others = _chosen(study, "starts", "input_bounds", "dt", "time_limit")
     controller = optimal_feedback(lpv, region=study.region, **options, **others)
-    rows = [
-        [label, *(f"{gain:#.5g}" for gain in gains)]
-        for label, gains in zip(lpv.observables, controller.K.T, strict=True)
-    ]
     weights = " and ".join(f"{name} = {as_toml(value)}" for name, value in options.items())
     notes = [
         "The controller is u = clip(u_op - K z), with z the observables less their values at rest.",
         f"It is tuned for {weights}.",
     ]
-    return controller, text_table(["gain K", *lpv.input_labels], rows, notes)
+    return controller, gain_table(controller, notes)
 
 
 def prove(study: Study, controller: Controller) -> Basin | None:

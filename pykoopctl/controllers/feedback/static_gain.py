@@ -1,5 +1,6 @@
 """A clipped gain on the lifted state, with integral action that does not wind up."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,12 +68,7 @@ class FeedbackController(Controller):
         return read_only(np.hstack([self._law.K, self._law.K_integral]))
 
     def __str__(self) -> str:
-        terms = [*self._frame.observables, *self._law.memory_labels]
-        rows = [
-            [term, *(f"{gain:#.5g}" for gain in gains)]
-            for term, gains in zip(terms, self.K.T, strict=True)
-        ]
-        return f"{super().__str__()}\n\n{text_table(['gain K', *self.output_labels], rows)}"
+        return f"{super().__str__()}\n\n{gain_table(self)}"
 
     def _program(self) -> Program:
         """Return one whole step: [its inputs; memory] to [its outputs; next memory].
@@ -86,3 +82,13 @@ class FeedbackController(Controller):
             return np.concatenate(self._step(memory, *self._parts(signals)))
 
         return Program.record(step, self.ninputs + len(self._memory_labels))
+
+
+def gain_table(controller: FeedbackController, notes: Sequence[str] = ()) -> str:
+    """Lay out K, with a row for each observable and each integral."""
+    terms = [*controller._frame.observables, *controller._law.memory_labels]
+    rows = [
+        [term, *(f"{gain:#.5g}" for gain in gains)]
+        for term, gains in zip(terms, controller.K.T, strict=True)
+    ]
+    return text_table(["gain K", *controller.output_labels], rows, notes)
