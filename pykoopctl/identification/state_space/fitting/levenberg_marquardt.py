@@ -24,6 +24,8 @@ from pykoopctl.identification.state_space.fitting.normal_equations import (
 #: An error below this share of an output's spread is not worth another parameter.
 NEGLIGIBLE = 1e-4
 _TRIALS = 8
+#: Errors that are correlated over fewer samples are taken for noise.
+_WHITE = 3
 #: The price of a shape, which may extrapolate badly and makes every later proof harder; and that
 #: of outputs that are nonlinear in the present input, which `lift` cannot take.
 _SHAPE, _DIRECT = 0.02, 0.3
@@ -87,6 +89,10 @@ class ShootingFit:
     def memory(self) -> int:
         """The number of samples over which the errors are correlated."""
         return correlation_time(residuals(self.system, self.runs, self.x))
+
+    @property
+    def leaves_only_noise(self) -> bool:
+        return self.memory < _WHITE
 
     @property
     def unit_price(self) -> float:

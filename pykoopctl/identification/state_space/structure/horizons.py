@@ -27,9 +27,7 @@ POOR = 0.3
 _GROWTH = 4.0
 #: Errors pile up if short runs leave less than this share of them.
 _PILING_UP = 0.3
-#: Errors that are correlated over fewer samples are taken for noise.
-_WHITE = 3
-#: No runs are cut shorter than this.
+#: No search is on runs shorter than this, however unstable the plant.
 _SHORTEST = 12
 
 
@@ -75,12 +73,12 @@ def nonlinear_stage(
     if not len(piling):
         fits = nonlinear_fits(linear, brief, budget.part(0.7 if linear[0].error > POOR else 1.0))
         best = ranked(fits)[0]
-        if budget.spent or best.error < POOR / 2 or best.memory < _WHITE:
+        if budget.spent or best.error < POOR / 2 or best.leaves_only_noise:
             return brief, fits
     elif (brief.order or math.inf) > len(piling):
         local = from_rates(short, piling, budget.part(0.35))
     local = local or linear_fits(short, budget.part(0.2))
-    if ranked(local)[0].memory >= _WHITE:
+    if not ranked(local)[0].leaves_only_noise:
         if short.log.radians.any():
             local += _as_pendulum(local, short.log.radians, budget.part(0.15))
         local = nonlinear_fits(local, short, budget.part(0.7))

@@ -29,11 +29,13 @@ def from_rates(short: Brief, outputs: np.ndarray, budget: Budget) -> list[Shooti
     best = ranked(nonlinear_fits(linear, brief, budget.part(0.8)))[0]
     chosen = dict.fromkeys([lowest, linear[0], best])
     fits = [rates.integrated(fit, short.runs(fit.runs.dead_time)) for fit in chosen]
+    if fits[0] is None:  # The search that follows needs a linear fit to compare with.
+        return []
     # A linear fit would trade its true dynamics for modes that soak up what terms should explain.
     return [
         descended(fit, 10, budget) if fit.system.terms else restarted(fit, short.horizon)
         for fit in fits
-        if fit and fits[0]
+        if fit
     ]
 
 

@@ -102,7 +102,7 @@ class _Search:
         work = self.budget.work
         winners = raced(self._neighbours(fit.normalised()), self.budget, _HEATS)[:3]
         if winners and winners[0].promise < fit.promise - 0.2:
-            if fit.runs.are_short and winners[0].memory > 2:
+            if fit.runs.are_short and not winners[0].leaves_only_noise:
                 winners[0] = unstuck(winners[0], self.budget)
             winners[0] = self.brief.with_best_dead_time(winners[0], self.budget)
         allowance.work -= work - self.budget.work
