@@ -118,10 +118,11 @@ def _even_times(timepts: Any, dt: Timebase) -> Array:
     t = checks.real_array(timepts, "timepts")
     if t.ndim != 1 or len(t) < 2:
         raise InputError("timepts must be a list of at least two times, such as np.arange(50).")
-    steps, tick, any_step = np.diff(t), tick_of(t), dt is True or not dt
+    steps, any_step = np.diff(t), dt is True or not dt
     step = steps.mean() if any_step else dt
     if step > 0 and np.allclose(steps, step, rtol=1e-6, atol=0):
         return t
+    tick = tick_of(t)
     # With more room than this, a missed sample could pass for rounding.
     rounding = min(2 * tick, 0.4 * step)
     if step > 0 and np.allclose(steps, step, rtol=1e-6, atol=rounding):
