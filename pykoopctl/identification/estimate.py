@@ -1,9 +1,7 @@
 """The stages of a fit, which `edmd` and `fit_lpv` share."""
 
-import warnings
-
 from pykoopctl.checks import Array
-from pykoopctl.errors import KoopmanWarning
+from pykoopctl.errors import warn
 from pykoopctl.identification.growth import hidden_growth
 from pykoopctl.identification.refinement import refined
 from pykoopctl.identification.regression.excitation import undetermined_gains
@@ -29,6 +27,6 @@ def fit(
         W, held = refined(problem, W, steps, relift, A, limit)
         doubts += held
     for doubt in doubts:
-        warnings.warn(doubt, KoopmanWarning, stacklevel=3)
+        warn(doubt)
     frame, A, B = problem.centred(W)
     return frame, A, B, frame.observables.recovery[: len(frame.outputs)], regressors.record.D

@@ -1,13 +1,12 @@
 """A bilinear or LPV Koopman model from data."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.identification.data.records import Record
 from pykoopctl.identification.estimate import fit
 from pykoopctl.identification.refinement import read_refinement
@@ -81,12 +80,10 @@ def fit_lpv(
     limit = read_radius(max_radius, dt)
     frame, A, weights, C, D = fit(problem, A=None, limit=limit, steps=steps, relift=relift)
     if scheduling is None and not list(terms):
-        warnings.warn(
+        warn(
             "One step of the input does not determine how B varies, so B is taken to be constant, "
             "and a bound against this model says nothing of the plant's nonlinearity. Record "
-            "data in which the input varies more, or pass scheduling=[] to accept that.",
-            KoopmanWarning,
-            stacklevel=2,
+            "data in which the input varies more, or pass scheduling=[] to accept that."
         )
     warn_if_unstable(A, frame, dt)
     B = terms.input_matrix(weights, record)

@@ -3,14 +3,13 @@
 import itertools
 import math
 import threading
-import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 
 from threadpoolctl import threadpool_limits
 
 from pykoopctl import checks
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.identification.data.episodes import episodes_of
 from pykoopctl.identification.data.records import Record, read_record
 from pykoopctl.identification.data.snapshots import Snapshots
@@ -118,7 +117,7 @@ def identify(
     best = Realisation.of(choice.best, ready)
     lti = Realisation.of(choice.linear, ready).lti(name and f"{name}_lti")
     for doubt in account.doubts():
-        warnings.warn(doubt, KoopmanWarning, stacklevel=2)
+        warn(doubt)
     horizon = round(choice.horizon) if math.isfinite(choice.horizon) else None
     nonlinear = bool(best.system.terms)
     return Identification(lti, best.plant(name), best.region, nonlinear, horizon, account)

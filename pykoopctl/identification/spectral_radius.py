@@ -1,7 +1,6 @@
 """A bound on the spectral radius of a fitted A, and the warning where there is none."""
 
 import contextlib
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.identification.regression.least_squares import compressed, sizes
 from pykoopctl.identification.regression.one_step_error import Regression
 from pykoopctl.linear.stabilising import stabilised
@@ -100,8 +99,4 @@ def warn_if_unstable(A: Array, frame: Frame, dt: Timebase) -> None:
             else f"it has a pole with real part {np.linalg.eigvals(A).real.max():.6g}. If the "
             "plant is stable, pass ridge="
         )
-        warnings.warn(
-            f"The fitted model is unstable: {cause} or use fewer observables.",
-            KoopmanWarning,
-            stacklevel=3,
-        )
+        warn(f"The fitted model is unstable: {cause} or use fewer observables.")

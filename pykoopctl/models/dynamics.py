@@ -1,7 +1,6 @@
 """Any python-control plant as a pair of functions on batches of points."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array, Timebase
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.models.provenance import refuse_whole_fit
 from pykoopctl.symbolic.operations import NoFormulaError, TooLongError
 from pykoopctl.symbolic.program import Map, Program
@@ -202,11 +201,7 @@ class _Pointwise:
         except TooLongError as error:
             if self.is_formula:
                 raise InputError(f"The plant cannot be used: {error}.") from None
-            warnings.warn(
-                f"The plant's {self.role} function will only be sampled, which is slow: {error}.",
-                KoopmanWarning,
-                stacklevel=2,
-            )
+            warn(f"The plant's {self.role} function will only be sampled, which is slow: {error}.")
             raise
         held: Any = self.function
         if hasattr(held, "held_flow"):

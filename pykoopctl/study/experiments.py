@@ -10,7 +10,7 @@ from pykoopctl import checks
 from pykoopctl.analysis.trajectories import plant_response
 from pykoopctl.analysis.tube import MAX_STEPS
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError, KoopmanError
+from pykoopctl.errors import InputError, KoopmanError, warn
 from pykoopctl.identification.data.snapshots import snapshots
 from pykoopctl.identification.edmd import edmd
 from pykoopctl.identification.spectral_radius import growth, moving_block
@@ -23,7 +23,6 @@ from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.study.definition import Study
-from pykoopctl.study.results import warn
 
 _SNAPSHOTS = 2000
 #: Growth beyond the error of a Jacobian from differences.

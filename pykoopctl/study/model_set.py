@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pykoopctl.errors import KoopmanError, UnstableError
+from pykoopctl.errors import KoopmanError, UnstableError, warn
 from pykoopctl.models.lti import KoopmanStateSpace
 from pykoopctl.models.regions import Region
 from pykoopctl.study.definition import Study
@@ -13,7 +13,6 @@ from pykoopctl.study.experiments import (
     training_data,
     warn_if_falsely_stable,
 )
-from pykoopctl.study.results import warn
 from pykoopctl.synthesis.optimal import h2_optimal, l2_optimal
 from pykoopctl.synthesis.tube_optimal import tube_optimal
 

@@ -12,7 +12,7 @@ from pykoopctl.analysis.comparison import Comparison, compare
 from pykoopctl.analysis.trajectories import plant_response
 from pykoopctl.controllers.controller import Controller
 from pykoopctl.display import as_text, text_table
-from pykoopctl.errors import KoopmanError
+from pykoopctl.errors import KoopmanError, warn
 from pykoopctl.models.frame import frame_of
 from pykoopctl.models.lpv import KoopmanLPV
 from pykoopctl.plotting.time_series import plot_trajectories
@@ -22,7 +22,7 @@ from pykoopctl.study.data.scores import print_scores, score_figures, scores_of
 from pykoopctl.study.definition import Study
 from pykoopctl.study.experiments import Stimuli, signals
 from pykoopctl.study.model_set import models_of, time_limit_of
-from pykoopctl.study.results import Figure, Results, paragraph, warn
+from pykoopctl.study.results import Figure, Results, paragraph
 
 _NO_PROOF = "Nothing is proven of this controller: a proof needs the plant's equations.\n"
 _FIT_NOTE = (

@@ -1,7 +1,6 @@
 """The folder to which a study writes."""
 
 import textwrap
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,7 +12,7 @@ import numpy as np
 
 from pykoopctl.codegen.export import export
 from pykoopctl.controllers.controller import Controller
-from pykoopctl.errors import KoopmanError, KoopmanWarning
+from pykoopctl.errors import KoopmanError, warn
 from pykoopctl.files.models.save_and_load import save
 from pykoopctl.files.paths import refusing
 from pykoopctl.plotting.axes import write_figure
@@ -73,7 +72,3 @@ class Results:
 
 def paragraph(text: str) -> str:
     return textwrap.fill(text, 100, break_on_hyphens=False)
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, KoopmanWarning, stacklevel=1)

@@ -1,12 +1,11 @@
 """The columns of a DataFrame that `read_data` is asked for, with its index as their time."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.files.data.cells import Cell, numbers
 from pykoopctl.files.data.columns import Column, Key, Log, Request, locate, refuse_repeats
 from pykoopctl.files.data.timing.timestamps import are_timestamps, packed, seconds
@@ -87,10 +86,8 @@ def _warn_of_dropped_rows(index: Array) -> None:
     steps = np.diff(index)
     if len(steps) and (uneven := steps != np.median(steps)).any():
         at = int(uneven.argmax())
-        warnings.warn(
+        warn(
             f"The index goes from {index[at]:.0f} to {index[at + 1]:.0f}, so rows may have been "
             "dropped or joined there, but the samples are taken as evenly spaced. Give the index "
-            "a name to use it as the time, or reset it.",
-            KoopmanWarning,
-            stacklevel=4,
+            "a name to use it as the time, or reset it."
         )

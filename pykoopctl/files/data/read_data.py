@@ -3,7 +3,6 @@
 import numbers
 import os
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,7 @@ import control as ct
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.files.data import limits
 from pykoopctl.files.data.columns import Column, Key, Log, Request
 from pykoopctl.files.data.matlab import load_mat
@@ -177,7 +176,7 @@ def _episodes(
         raise InputError("The episodes differ in their number of signals. Save the same in each.")
     records = [unrounded(record) for record in records]
     for note in dict.fromkeys(note for record in records for note in record.notes):
-        warnings.warn(note, KoopmanWarning, stacklevel=3)
+        warn(note)
     step = time_step(records, dt)
     records = filled(records, step) if fill else records
     parts = [(record, part) for record in records for part in stretches(record, step, split=split)]

@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from pykoopctl.certification.verification import can_verify
 from pykoopctl.controllers.controller import Controller
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.files.models.checksum import checksum, is_edited
 from pykoopctl.files.models.plant_file import plant_from_record, plant_record
 from pykoopctl.files.models.reading import from_record
@@ -109,30 +108,24 @@ def load(path: str | os.PathLike[str]) -> KoopmanStateSpace | KoopmanLPV | ct.No
         ) from None
     if record["kind"] == "plant":
         if edited:
-            warnings.warn(
+            warn(
                 f"{path} was edited, so it may not be the plant that was saved. If the edit is "
-                "meant, save the plant again.",
-                KoopmanWarning,
-                stacklevel=2,
+                "meant, save the plant again."
             )
         return model
     if isinstance(model, KoopmanLPV):
         if not edited:
             return model
-        warnings.warn(
+        warn(
             f"{path} was edited, so its model is no longer known to be the plant. It is taken as "
-            "fitted: not exact, and with bounds that are relative to it. Lift the plant again.",
-            KoopmanWarning,
-            stacklevel=2,
+            "fitted: not exact, and with bounds that are relative to it. Lift the plant again."
         )
         return from_record(record | {"fitted": True, "tangent": None})
     certificate = model.certificate
     if certificate and (edited or (can_verify(certificate) and not certificate.verify())):
-        warnings.warn(
+        warn(
             f"The certificate in {path} does not hold for its model, so it is void. The file may "
-            "have been edited; call certify() again.",
-            KoopmanWarning,
-            stacklevel=2,
+            "have been edited; call certify() again."
         )
         return without_bound(model)
     return model

@@ -1,7 +1,6 @@
 """The coordinates in which a fit is made: its states, observables and operating point."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.identification.data.records import Record, delayed_names, read_record
 from pykoopctl.lifting.basis import resolve_observables
 from pykoopctl.models.dictionaries import Dictionary
@@ -122,10 +121,8 @@ def _resting_input(observables: Lifting, record: Record) -> Array:
     if record.delays:
         return observables.origin[len(record.states) - count :]
     if count and observables.origin.any():
-        warnings.warn(
+        warn(
             "These observables are shifted to an operating point, whose input is taken to be "
-            "zero. Pass operating_point=model.operating_point to say what it is.",
-            KoopmanWarning,
-            stacklevel=4,
+            "zero. Pass operating_point=model.operating_point to say what it is."
         )
     return np.zeros(count)

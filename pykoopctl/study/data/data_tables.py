@@ -3,13 +3,12 @@
 from pathlib import Path
 
 from pykoopctl import checks
-from pykoopctl.errors import InputError
+from pykoopctl.errors import InputError, warn
 from pykoopctl.study.data.delay_study import delay_study
 from pykoopctl.study.data.holdout import Holdout
 from pykoopctl.study.data.identified_study import IdentifiedStudy, identified_study
 from pykoopctl.study.data.tracking import TRACKING
 from pykoopctl.study.definition import Section, Study
-from pykoopctl.study.results import warn
 from pykoopctl.study.toml_values import (
     CONTROL,
     SYNTHESIS,

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pykoopctl import checks
-from pykoopctl.errors import InputError, KoopmanError
+from pykoopctl.errors import InputError, KoopmanError, warn
 from pykoopctl.identification.data.coverage import data_region
 from pykoopctl.identification.edmd import edmd
 from pykoopctl.identification.fit_lpv import fit_lpv, lpv_problem
@@ -19,7 +19,6 @@ from pykoopctl.models.regions import Region
 from pykoopctl.study.data.holdout import Holdout
 from pykoopctl.study.data.scores import horizon_for
 from pykoopctl.study.definition import Section, Study
-from pykoopctl.study.results import warn
 
 #: The options that take a fit away from least squares.
 _ADJUSTING = ("max_radius", "refine", "relift")

@@ -10,7 +10,7 @@ import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.display import as_text
-from pykoopctl.errors import InputError, KoopmanError
+from pykoopctl.errors import InputError, KoopmanError, warn
 from pykoopctl.identification.data.episodes import episodes_of
 from pykoopctl.identification.edmd import edmd
 from pykoopctl.identification.identify import identify
@@ -32,7 +32,7 @@ from pykoopctl.study.data.scores import (
 from pykoopctl.study.data.tracking import design_tracker, tracked
 from pykoopctl.study.definition import Section, Study
 from pykoopctl.study.report import bounded_models
-from pykoopctl.study.results import Results, paragraph, warn
+from pykoopctl.study.results import Results, paragraph
 
 #: The models of a shorter log are fitted to all of it.
 _AMPLE = 1000

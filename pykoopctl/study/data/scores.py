@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pykoopctl.display import text_table
-from pykoopctl.errors import KoopmanError
+from pykoopctl.errors import KoopmanError, warn
 from pykoopctl.simulation.validation import Validation, validate
 from pykoopctl.study.data.holdout import Holdout
-from pykoopctl.study.results import Figure, Results, paragraph, warn
+from pykoopctl.study.results import Figure, Results, paragraph
 
 _LONGEST_HORIZON = 50
 

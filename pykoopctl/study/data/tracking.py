@@ -10,7 +10,7 @@ from pykoopctl.controllers.estimation.kalman import kalman
 from pykoopctl.controllers.predictive.mpc import mpc
 from pykoopctl.controllers.signals import read_names
 from pykoopctl.display import text_table
-from pykoopctl.errors import KoopmanError
+from pykoopctl.errors import KoopmanError, warn
 from pykoopctl.identification.data.records import Record
 from pykoopctl.identification.state_space.identification import Identification
 from pykoopctl.lifting.lift import lift
@@ -22,7 +22,7 @@ from pykoopctl.models.regions import Region
 from pykoopctl.study.controller_design import as_toml, bryson
 from pykoopctl.study.data.step_trial import StepRun, StepTrial
 from pykoopctl.study.definition import Section
-from pykoopctl.study.results import Results, paragraph, warn
+from pykoopctl.study.results import Results, paragraph
 
 #: The keys of [control] for an identified plant.
 TRACKING = ("Q", "R", "input_bounds", "horizon", "track", "process_noise", "sensor_noise")

@@ -2,12 +2,11 @@
 
 import dataclasses
 import itertools
-import warnings
 
 import numpy as np
 
 from pykoopctl import checks
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.files.data.columns import Column, Log, Mask
 from pykoopctl.files.data.timing.time_steps import JITTER, OVERLOAD, is_regular, steps_of
 
@@ -43,12 +42,10 @@ def filled(logs: list[Log], step: float) -> list[Log]:
         count += int(cells.any(axis=0).sum() + rows.sum())
         result.append(_with_estimates(log, cells, np.flatnonzero(rows) + 1))
     if count:
-        warnings.warn(
+        warn(
             f"Filled in {count:,} of {sum(len(log.rows) for log in result):,} samples, by holding "
             f"inputs and interpolating outputs: {checks.listing(places[:5])}"
-            f"{' and later' if count > 5 else ''}.",
-            KoopmanWarning,
-            stacklevel=4,
+            f"{' and later' if count > 5 else ''}."
         )
     return result
 

@@ -1,13 +1,12 @@
 """The time step of records."""
 
 import math
-import warnings
 
 import numpy as np
 
 from pykoopctl import checks
 from pykoopctl.checks import Array
-from pykoopctl.errors import InputError, KoopmanWarning
+from pykoopctl.errors import InputError, warn
 from pykoopctl.files.data.columns import Log, Mask, without_unit
 from pykoopctl.identification.data.clock_resolution import plainest
 
@@ -111,11 +110,9 @@ def _warn_of_unused_time(names: list[str]) -> None:
     options |= dict.fromkeys(("ts", "dt", "increment", "sampleinterval", "tinc", "xinc"), "dt")
     for name in names:
         if option := options.get(without_unit(name).rpartition(".")[2]):
-            warnings.warn(
+            warn(
                 f"The samples are numbered 0, 1, 2, ... although the log has {name!r}. Pass "
-                f"{option}={name!r} to use it, or dt=True to number them.",
-                KoopmanWarning,
-                stacklevel=5,
+                f"{option}={name!r} to use it, or dt=True to number them."
             )
             return
 
@@ -126,9 +123,7 @@ def _warn_of_serial_dates(record: Log, step: float) -> None:
     whole_seconds = math.isclose(seconds, round(seconds), abs_tol=0.02) and seconds > 0.5
     # Days 36,526 to 73,051 of a spreadsheet are the years 2000 to 2099.
     if 36_526 <= times[0] < 73_051 and whole_seconds and abs(step - round(step, 3)) > 1e-7:
-        warnings.warn(
+        warn(
             f"{label} looks like spreadsheet dates, so the step of {step:g} is in days. For "
-            f"seconds, pass dt={round(seconds)} in place of time=.",
-            KoopmanWarning,
-            stacklevel=5,
+            f"seconds, pass dt={round(seconds)} in place of time=."
         )
